@@ -1,0 +1,92 @@
+"""A design: one parameter point per row."""
+
+import numbers
+import os
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxepi.errors import ModelError, located, quote, require_known
+from jaxepi.tables.cells import Cell, Column
+from jaxepi.tables.grid import read_grid
+from jaxepi.tables.header import Field, find_header, is_index, is_index_name, split_fields
+from jaxepi.tables.numbers import find_decimal_mark, read_numbers, warn_of_grouping_points
+from jaxepi.tables.text import FilePath, file_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_design(
+    source: "FilePath | pd.DataFrame",
+    *,
+    names: Iterable[str],
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> dict[str, np.ndarray]:
+    """The columns of a file or DataFrame as finite float64 arrays. Each must be one of `names`."""
+    allowed = {unicodedata.normalize("NFC", name): name for name in names}
+    title = file_name(source) if isinstance(source, str | os.PathLike) else "the design"
+    with located(title):
+        if isinstance(source, str | os.PathLike):
+            grid = read_grid(source, encoding, decimal, sheet, allowed)
+            header = find_header(grid, allowed.__contains__, least_width=1)
+            if header is None:
+                raise ModelError(
+                    f"line {grid.rows[0].line} ({quote(grid.rows[0].text)}) is not a header. "
+                    "Put the names of the parameters above the numbers."
+                )
+            fields, delimiter, place = split_fields(grid, header), grid.delimiter, f"line {header.line}"
+        else:
+            fields, delimiter, place = _frame_fields(source, allowed), "", "header"
+        with located(place):
+            columns = _named_columns(fields, allowed)
+        mark = find_decimal_mark(decimal, delimiter, columns.values())
+        design = {allowed[name]: read_numbers(column, mark) for name, column in columns.items()}
+    warn_of_grouping_points(title, columns.values(), mark)
+    return design
+
+
+def _named_columns(fields: list[Field], allowed: Iterable[str]) -> dict[str, Column]:
+    while len(fields) > 1 and not fields[0].heading and is_index(fields[0].column.cells):
+        fields = fields[1:]
+    columns: dict[str, Column] = {}
+    for heading, column in fields:
+        if not heading:
+            example = next(cell for cell in column.cells if cell != "")
+            raise ModelError(
+                f"column {column.name} has no name, but holds {quote(example)}. Name or remove it."
+            )
+        if heading in columns:
+            raise ModelError(f"two columns are named {quote(heading)}. Remove one.")
+        columns[heading] = column
+    require_known("column", columns, allowed)
+    return columns
+
+
+def _frame_fields(frame: Any, allowed: Iterable[str]) -> list[Field]:
+    import pandas as pd
+
+    if not isinstance(frame, pd.DataFrame):
+        raise ModelError(f"expected a path or a pandas DataFrame, not {type(frame).__name__}.")
+    # An index that is named after a parameter is part of the design.
+    if levels := [name for name in frame.index.names if name in allowed and name not in frame.columns]:
+        frame = frame.reset_index(levels)
+    if frame.empty:
+        raise ModelError("the DataFrame is empty.")
+    rows = list(range(1, len(frame) + 1))
+    fields = []
+    for label, series in frame.items():
+        heading = unicodedata.normalize("NFC", str(label)).strip()
+        cells = ["NaN" if blank else _frame_cell(value) for value, blank in zip(series, series.isna())]
+        column = Column(quote(heading), rows, cells, unit="row")
+        fields.append(Field("" if is_index_name(heading) else heading, column))
+    return fields
+
+
+def _frame_cell(value: Any) -> Cell:
+    return float(value) if isinstance(value, numbers.Real | Decimal) else str(value).strip()
