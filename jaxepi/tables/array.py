@@ -25,8 +25,10 @@ class _Block(NamedTuple):
     def headings(self) -> list[str]:
         return [as_text(cell) for cell in self.header.cells] if self.header else []
 
-    def without_first(self) -> "_Block":
-        return _Block(self.header and Row(self.header.line, self.header.cells[1:]), self.columns[1:])
+    def without(self, *indices: int) -> "_Block":
+        keep = [index for index in range(len(self.columns)) if index not in indices]
+        header = self.header and Row(self.header.line, [self.header.cells[index] for index in keep])
+        return _Block(header, [self.columns[index] for index in keep])
 
 
 def read_array(
@@ -80,7 +82,12 @@ def _find_block(grid: Grid, labels: list[str]) -> _Block:
     header = None
     if above and (header := _align(above[-1], used, cells[0], grid.delimiter)):
         if not _is_header(header, labels):
-            raise wrong_size
+            if above[-1] in numeric:
+                raise wrong_size
+            raise ModelError(
+                f"line {header.line} ({quote(header.text)}) is not a header, and the model has {size} strata "
+                f"for the {len(body)} rows below it. Remove the line, or start it with #."
+            )
         above = above[:-1]
     elif grid.commented_header and (header := _align(grid.commented_header, used, cells[0], grid.delimiter)):
         header = header if find_order(header.cells[-size:], labels) else None
@@ -126,7 +133,7 @@ def _is_header(row: Row, labels: list[str]) -> bool:
     if len(cells) >= size and find_order(cells[-size:], labels) is not None:
         return True
     if cells[0] == "" or as_text(cells[0]).isalpha():
-        return cells[0] == "" or len(cells) > 2
+        return len(cells) > 2 or [as_text(cell) for cell in cells] == ["", "0"]
     return len(cells) > 1 and is_counter(cells) and as_text(cells[0]) == "0"
 
 
@@ -136,7 +143,7 @@ def _row_vector(
     if len(block.columns) == len(labels) + 1 and (
         not is_number(block.columns[0].cells[0]) or block.headings()[:1] == [""]
     ):
-        block = block.without_first()
+        block = block.without(0)
     if len(block.columns) != len(labels):
         line = block.columns[0].lines[0]
         raise ModelError(
@@ -160,6 +167,8 @@ def _vector_or_matrix(
         if block.headings().count(column) > 1:
             raise ModelError(f"two columns are named {quote(column)}. Rename one.")
         return [block.columns[block.headings().index(column)]], rows or in_order, [0]
+    if rows and block.header and len(block.columns) not in (1, size):
+        block = block.without(*(index for index, each in enumerate(block.columns) if _is_notes(each)))
     if len(block.columns) == 1:
         return block.columns, rows or in_order, [0]
     choose = "For a vector, set column to the name of one column."
@@ -197,29 +206,28 @@ def _take_row_labels(block: _Block, labels: list[str], column: str | None) -> tu
         return block, None
     own_order = find_order(first.cells, labels)
     if width == size and column is None and all(map(is_number, first.cells)) and headings[:1] != [""]:
-        if block.header is None and (own_order or (size == 2 and _first_row_is(block, labels))):
+        if block.header is None and (own_order or _first_row_is(block, labels)):
             raise ModelError(
                 f"line {first.lines[0]}: {quote(as_text(first.cells[0]))} could be a label or a number of a "
-                "matrix. Label both the rows and the columns of a matrix, or give a vector a header and a label column."
+                "matrix. Give a matrix labels on both sides, or a vector a header and a label column."
             )
         if own_order is None or find_order(headings, labels) or is_positional(headings):
             return block, None
     if own_order is not None:
-        return block.without_first(), own_order
+        return block.without(0), own_order
     for index, other in enumerate(block.columns[1:], 1):
         is_text = not all(map(is_number, other.cells))
         after_index = index == 1 and width > 2 and headings[:1] == [""] and width != size + 1
         if (is_text or after_index) and (order := find_order(other.cells, labels)):
-            keep = [i for i in range(width) if i != index and (i or headings[:1] != [""])]
-            header = block.header and Row(block.header.line, [block.header.cells[i] for i in keep])
-            return _Block(header, [block.columns[i] for i in keep]), order
+            has_index = width > 2 and headings[:1] == [""]
+            return block.without(0, index) if has_index else block.without(index), order
     texts = _text_columns(block)
     if not texts and width != size + 1 and width != 2 and headings[:1] != [""]:
         return block, None
     # With no header, the lines 1,5 and 2,5 may be two numbers with decimal commas.
     if not texts and _only_counts(first.cells, labels) and (headings or width > 2):
-        return block.without_first(), None
-    if not texts and column is not None and headings[0]:
+        return block.without(0), None
+    if not texts and column is not None and any(headings[:1]):
         if set(map(as_text, first.cells)) & set(labels):
             raise mismatch(first.cells, first.lines, labels, _RELABEL)
         return block, None
@@ -239,6 +247,10 @@ def _text_columns(block: _Block) -> list[Column]:
         for column in block.columns
         if 2 * sum(not is_number(cell) and not is_missing(cell) for cell in column.cells) > len(column.cells)
     ]
+
+
+def _is_notes(column: Column) -> bool:
+    return not any(map(is_number, column.cells)) and not all(map(is_missing, column.cells))
 
 
 def _first_row_is(block: _Block, labels: list[str]) -> bool:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 # A float is a number that a workbook stored as one, so it has no decimal mark to doubt.
 Cell = str | float
 
+SPACES, ONE_COLUMN = " ", "\n"  # the delimiters of aligned text, and of a lone column
+
 _MISSING = {
     "",
     "-",
@@ -26,7 +28,7 @@ _MISSING = {
     "none",
 }
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
-_COMMENT = re.compile(r"\s*(//|#(?![A-Z][A-Z/0]*[!?]|N/A|NV\b|#+\s*([,;\t]|$)))")
+_COMMENT = re.compile(r"\s*(//|```|#(?![A-Z][A-Z/0]*[!?]|N/A|NV\b))")
 
 
 class Row(NamedTuple):
@@ -74,9 +76,16 @@ def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.lower() in _MISSING
 
 
-def is_comment(start: Cell) -> bool:
-    """Whether a line that starts so is a comment. A spreadsheet's #N/A, #DIV/0! or #### is data."""
-    return isinstance(start, str) and _COMMENT.match(start) is not None
+def starts_comment(text: str) -> bool:
+    """A spreadsheet's #N/A or #DIV/0! is data, not a comment."""
+    return _COMMENT.match(text) is not None
+
+
+def is_comment(row: Row, delimiter: str) -> bool:
+    first = as_text(row.cells[0])
+    # A cell of its own that holds # heads the row numbers, and #### is a value too wide to show.
+    own_cell = not first.strip("#") and len(row.cells) > 1 and delimiter != SPACES
+    return starts_comment(first) and not own_cell
 
 
 def is_counter(cells: list[Cell]) -> bool:

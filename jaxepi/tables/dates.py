@@ -154,7 +154,8 @@ def _find_order(column: Column, spellings: list[Spelling]) -> tuple[bool | None,
         one, other = (spellings[index].resolve(order, _USUAL_YEAR) for order in (True, False))
         if one and other:
             raise ModelError(
-                f"{column.place(index)}: {quote(column.cells[index])} could be {one.date()} or {other.date()}. "
+                f"{column.place(index)}: {quote(column.cells[index])} could be "
+                f"{one.date()} or {other.date()}. "
                 "Set day_first=true for the first, or day_first=false for the second."
             )
     return None, ""

@@ -3,14 +3,13 @@
 import re
 from collections.abc import Collection, Iterator
 from functools import cache
-from itertools import islice
+from itertools import islice, pairwise
 
 from jaxepi.errors import ModelError
-from jaxepi.tables.cells import Cell, Row, as_text, is_comment, make_row
+from jaxepi.tables.cells import ONE_COLUMN, SPACES, Cell, Row, as_text, is_comment, make_row, starts_comment
 from jaxepi.tables.dates import spell
 from jaxepi.tables.numbers import is_number, parse_number
 
-SPACES, ONE_COLUMN = " ", "\n"
 _SAMPLE_ROWS = 200
 _DECLARATION = re.compile(r'\s*"?sep=([^\n"])"?[,;\t ]*\n', re.IGNORECASE)
 _QUOTED = r'=?"((?:[^"]|"")*+)"'
@@ -35,7 +34,7 @@ def split_table(text: str, decimal: str | None, names: Collection[str]) -> tuple
 def _find_delimiter(lines: list[str], decimal: str | None, names: Collection[str]) -> str:
     """The delimiter that leaves the most digits inside cells that are numbers or dates."""
     samples = {
-        delimiter: list(islice(_uncommented(_split(lines, delimiter)), _SAMPLE_ROWS))
+        delimiter: list(islice(_content(lines, delimiter), _SAMPLE_ROWS))
         for delimiter in ("\t", ";", ",", "|", SPACES, ONE_COLUMN)
     }
     if _is_one_column_with_commas(samples[ONE_COLUMN], decimal, names):
@@ -55,13 +54,13 @@ def _find_delimiter(lines: list[str], decimal: str | None, names: Collection[str
     return best
 
 
-def _uncommented(rows: Iterator[Row]) -> Iterator[Row]:
-    return (row for row in rows if not is_comment(row.cells[0]))
+def _content(lines: list[str], delimiter: str) -> Iterator[Row]:
+    return (row for row in _split(lines, delimiter) if not is_comment(row, delimiter))
 
 
 def _header_fits(rows: list[Row]) -> bool:
     """Whether a row of words stands right above the first row with a value, and is as wide."""
-    for above, row in zip(rows, rows[1:]):
+    for above, row in pairwise(rows):
         if len(row.cells) > 1 and any(map(is_value, row.cells)):
             return len(above.cells) >= len(row.cells) and not any(map(is_value, above.cells))
     return False
@@ -84,7 +83,7 @@ def _split(lines: list[str], delimiter: str, *, strict: bool = False) -> Iterato
         cells: list[Cell]
         if delimiter == SPACES:
             cells = [word or quoted.replace('""', '"') for quoted, word in _WORD.findall(line)]
-        elif '"' in line and not is_comment(line):
+        elif '"' in line and (line.startswith(f"#{delimiter}") or not starts_comment(line)):
             cells, index = _split_quoted(lines, index, delimiter)
             if strict and index >= number:
                 _refuse_swallowed_rows(cells, delimiter, number)

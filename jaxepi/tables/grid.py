@@ -4,8 +4,8 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxepi.errors import ModelError, quote
-from jaxepi.tables.cells import Row, as_text, is_comment, make_row
-from jaxepi.tables.delimited import SPACES, is_value, split_table
+from jaxepi.tables.cells import SPACES, Row, as_text, is_comment, make_row
+from jaxepi.tables.delimited import is_value, split_table
 from jaxepi.tables.text import FilePath, decode, file_name, read_bytes
 from jaxepi.tables.workbook import is_workbook, read_workbook
 
@@ -28,12 +28,12 @@ def read_grid(
         raise ModelError(f"sheet is set to {quote(sheet)}, but this is not an .xlsx workbook.")
     else:
         rows, delimiter = split_table(decode(data, encoding, file_name(path)), decimal, names)
-    content = [row for row in rows if not is_comment(row.cells[0])]
+    content = [row for row in rows if not is_comment(row, delimiter)]
     if not content:
         raise ModelError("the file holds no table.")
     first = next((row for row in content if any(map(is_value, row.cells))), content[0])
     position = rows.index(first)
-    above = rows[position - 1] if position and is_comment(rows[position - 1].cells[0]) else None
+    above = rows[position - 1] if position and is_comment(rows[position - 1], delimiter) else None
     return Grid(content, delimiter, _uncomment(above, delimiter) if above else None)
 
 

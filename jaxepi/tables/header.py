@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxepi.errors import ModelError, quote
-from jaxepi.tables.cells import Cell, Column, Row, as_text, is_counter, is_missing
-from jaxepi.tables.delimited import SPACES, is_value
+from jaxepi.tables.cells import SPACES, Cell, Column, Row, as_text, is_counter, is_missing
+from jaxepi.tables.delimited import is_value
 from jaxepi.tables.grid import Grid
 
-_INDEX_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.1")
+_INDEX_NAME = re.compile(r"|#|Unnamed: \d+(\.\d+)?|\.\.\.1")
 
 
 class Field(NamedTuple):
@@ -26,14 +26,14 @@ def find_header(grid: Grid, is_known: Callable[[str], bool], least_width: int) -
     def is_words(row: Row) -> bool:
         return not any(is_value(cell) or is_missing(cell) for cell in row.filled)
 
-    def rank(row: Row) -> tuple[bool, int, bool, int, int]:
-        # Where spaces part the cells, a title has many, and only its place sets it apart.
-        width = 0 if grid.delimiter == SPACES else len(row.filled)
-        return known(row) == len(row.filled), known(row), is_words(row), width, row.line
+    def rank(row: Row) -> tuple[int, ...]:
+        if grid.delimiter == SPACES:  # here a title has a cell for each word, so width says nothing
+            return known(row) == len(row.filled), is_words(row), row.line
+        return known(row), is_words(row), len(row.filled), row.line
 
     candidates = []
     for row in grid.rows:
-        if len(row.cells) >= least_width and (known(row) or is_words(row)):
+        if len(row.cells) >= least_width and (is_words(row) or (known(row) and not is_value(row.cells[0]))):
             candidates.append(row)
         elif candidates and _is_data(row, least_width):
             break
@@ -42,7 +42,7 @@ def find_header(grid: Grid, is_known: Callable[[str], bool], least_width: int) -
         candidates = [commented] if len(commented.cells) >= least_width else candidates
     if not candidates:
         return None
-    header = max(candidates, key=lambda row: rank(row)[1:] if grid.delimiter != SPACES else rank(row))
+    header = max(candidates, key=rank)
     for row in grid.rows:
         if row.line < header.line and _is_data(row, min(2, len(header.filled))):
             raise ModelError(
@@ -81,7 +81,7 @@ def split_fields(grid: Grid, header: Row) -> list[Field]:
     fields = []
     for index, heading in enumerate(headings):
         cells = [row.at(index) for row in body]
-        if heading or any(cell != "" for cell in cells):
+        if not is_index_name(heading) or any(cell != "" for cell in cells):
             name = quote(heading) if heading else str(index + 1)
             fields.append(Field("" if is_index_name(heading) else heading, Column(name, lines, cells)))
     return fields
@@ -94,5 +94,4 @@ def is_index_name(heading: str) -> bool:
 
 def is_index(cells: list[Cell]) -> bool:
     """Whether the cells could be row numbers, even after rows were filtered or shuffled."""
-    texts = [as_text(cell) for cell in cells]
-    return all(text.isdecimal() for text in texts)
+    return all(as_text(cell).isdecimal() for cell in cells)

@@ -26,7 +26,7 @@ def _plain(label: str) -> str:
 
 def _loose(label: str) -> str:
     """The same for "0-19", "0 to 19", "0_19" and R's "X0.19"."""
-    words = re.findall(r"\d+|[^\W\d_]+|[<>≤≥]|^-", re.sub(r"^x(?=\d)", "", _plain(label)))
+    words = re.findall(r"\d+|[^\W\d_]+|[<>≤≥]|^-", re.sub(r"^x(?=\d)", "", label.casefold()))
     return " ".join(word for word in words if word != "to")
 
 

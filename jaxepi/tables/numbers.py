@@ -9,9 +9,9 @@ from itertools import chain
 import numpy as np
 
 from jaxepi.errors import ModelError, quote, warn
-from jaxepi.tables.cells import Cell, Column, Row, is_missing
+from jaxepi.tables.cells import Cell, Column, Row, as_text, is_missing
 
-_SAME_SIGNS = str.maketrans("−–\u00a0\u202f\u2009’", "--   '")
+_SAME_SIGNS = str.maketrans("−–－＋．，％\u00a0\u202f\u2009’", "---+.,%   '")
 
 
 def _grammar(mark: str, other: str) -> re.Pattern[str]:
@@ -102,6 +102,8 @@ def _read_number(cell: Cell, decimal: DecimalMark, if_blank: str) -> float:
         if is_missing(cell):
             what = f"{quote(cell)} is a missing value" if cell else "the cell is blank"
             raise ModelError(f"{what}. {if_blank}")
+        if as_text(cell).lower().lstrip("+-") in ("inf", "infinity", "∞"):
+            raise ModelError(f"{quote(cell)} is not a finite number.")
         if is_number(cell):
             source = f"as in {decimal.witness}" if decimal.witness else "as the decimal option says"
             raise ModelError(

@@ -96,6 +96,8 @@ def _choose_columns(fields: list[Field], column: str | None, time: str | None) -
                 "the first column has no name, and could hold times or row numbers. "
                 "Name it, or set time to the name of the column of times."
             )
+    if len(fields) < 2:
+        raise ModelError("a time series needs a column of times and a column of values.")
     what = None if column is None else _pick(fields, column, "column")
     others = [field for field in fields if field is not what]
     if time is not None:
@@ -108,8 +110,6 @@ def _choose_columns(fields: list[Field], column: str | None, time: str | None) -
         raise ModelError(f"column {when.column.name} cannot hold both the times and the values. Set time.")
     if what is None:
         others = [field for field in fields if field is not when]
-        if not others:
-            raise ModelError(f"there is no column of values beside {when.column.name}.")
         if len(others) > 1:
             raise ModelError(
                 f"several columns could hold the values. Set column to one of: {_listed(others)}."

@@ -19,7 +19,6 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
-_NOT_TEXT = "this is not a text file. Save it as plain text, in UTF-8."
 
 
 def read_text(path: FilePath, *, encoding: str | None = None, limit: int = SIZE_LIMIT) -> str:
@@ -80,9 +79,13 @@ def decode(data: bytes, encoding: str | None, name: str) -> str:
 def _tidy(text: str) -> str:
     # DOS programs end a file with Ctrl-Z, and a CSV written in text mode on Windows has \r\r\n.
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    if _CONTROL.search(text):
-        raise ModelError(_NOT_TEXT)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise ModelError(
+            f"this is not a text file: line {line} holds the control character {control[0]!r}. "
+            "Save it as plain text, in UTF-8."
+        )
     return text.replace("\n\ufeff", "\n")
 
 
