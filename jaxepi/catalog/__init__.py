@@ -1,0 +1,33 @@
+"""The bundled models."""
+
+import os
+from pathlib import Path
+
+from jaxepi.errors import ModelError, quote, suggest
+from jaxepi.formats import read_model
+from jaxepi.model import Model
+
+_FOLDER = Path(__file__).parent
+
+
+def names() -> list[str]:
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def locate(model: str | os.PathLike[str]) -> Path:
+    """The file behind a catalogue name or a path."""
+    if not isinstance(model, str | os.PathLike):
+        raise ModelError(f"expected a catalogue name or a file's path, but got {quote(model)}.")
+    if model in names():
+        return _FOLDER / f"{model}.toml"
+    path = Path(model).expanduser()
+    if not path.suffix and len(path.parts) <= 1 and not os.path.isfile(path):
+        raise ModelError(
+            f"{quote(str(model))} is neither a file nor in the catalogue. {suggest(model, names())}"
+        )
+    return path
+
+
+def load(model: str | os.PathLike[str], scenario: str | None = None) -> Model:
+    """A model of the catalogue by its name, or a TOML or SBML file by its path, in one of its scenarios."""
+    return read_model(locate(model)).replace(scenario=scenario)

@@ -1,0 +1,91 @@
+"""From the summaries of a run's blocks to a labelled result."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.engine.plan import Plan
+from jaxepi.errors import warn
+from jaxepi.results import Result
+from jaxepi.results.result import OUTCOME
+from jaxepi.results.summary import Summary
+
+
+def assemble(plan: Plan, summaries: Iterable[Summary]) -> Result:
+    settings, points = plan.settings, plan.settings.points
+    arrays: dict[str, np.ndarray] = {}
+    for block, summary in enumerate(summaries):
+        rows = plan.points_in(block)
+        for name, values in _by_point(plan, summary).items():
+            if name not in arrays:
+                arrays[name] = np.empty((len(points), *values.shape[1:]), values.dtype)
+            arrays[name][rows] = values[: rows.stop - rows.start]
+    dataset = xr.Dataset({name: points.label(values, _labels(plan, name)) for name, values in arrays.items()})
+    dataset["steps"] = points.label(plan.steps)
+    dataset["step_size"] = "time", plan.schedule.longest_steps()
+    _warn_of_trouble(plan, arrays)
+    return Result.of(dataset, settings.model, settings.record())
+
+
+def _by_point(plan: Plan, summary: Summary) -> dict[str, np.ndarray]:
+    """Every array of the result for one block, with its points first."""
+    settings = plan.settings
+    found = {"negative": summary.negative, "failed": summary.failed}
+    found["count"] = summary.saves.moments.paths[:, 0, 0].T.astype(int)
+    for prefix, sample in (("", summary.saves), (OUTCOME, summary.outcomes)):
+        for name, values in sample.statistics(settings.quantiles, settings.noisy).items() if sample else ():
+            stratum = 3 if name == "cov" else 2
+            values = np.moveaxis(values, stratum + 1, 0)
+            if prefix or not settings.model.declared.strata:
+                values = values.squeeze(stratum + 1)
+            found[prefix + name] = values.squeeze(1) if prefix else values
+    return found
+
+
+def _labels(plan: Plan, name: str) -> dict[str, Any]:
+    settings = plan.settings
+    if name in ("negative", "failed", "count"):
+        return {"time": settings.saves} if name == "count" else {}
+    statistic = name.removeprefix(OUTCOME)
+    if statistic == name:
+        other = {"other": settings.variables} if statistic == "cov" else {}
+        labels = {"time": settings.saves, "variable": settings.variables, **other, **settings.model.strata}
+    else:
+        other = {"other_outcome": list(settings.outcomes)} if statistic == "cov" else {}
+        labels = {"outcome": list(settings.outcomes), **other}
+    last = {"quantiles": {"quantile": settings.quantiles}, "paths": {"path": np.arange(settings.keep_paths)}}
+    return {**labels, **last.get(statistic, {})}
+
+
+def _warn_of_trouble(plan: Plan, arrays: dict[str, np.ndarray]) -> None:
+    settings = plan.settings
+    failed, negative = arrays["failed"], arrays["negative"]
+
+    def share(counts: np.ndarray) -> str:
+        worst, text = int(counts.argmax()), f"{counts.max():,} of {settings.paths:,} paths"
+        if len(counts) == 1:
+            return text
+        others = np.count_nonzero(counts) - 1
+        return (
+            f"{text} at {settings.points.describe(worst)}"
+            + f" (and some at {others:,} more points)" * bool(others)
+        )
+
+    if failed.any():
+        short = np.flatnonzero(arrays["count"][failed.argmax()] < settings.paths)
+        time = settings.saves[short[0]] if len(short) else settings.t_end
+        advice = "Look for a rate that turns negative or is not finite"
+        if not settings.scheme.positive:
+            advice = 'Try a smaller dt, or scheme="patankar"'
+        elif not plan.kernel.program.walk.counts:
+            advice = "Look for a rate or a compartment that stops being finite"
+        warn(
+            f"{settings.model.place}: {share(failed)} failed, the first by t = {time:g}. The statistics use "
+            f"the paths still finite at each time; see `failed` and `count`. {advice}."
+        )
+    if negative.any() and settings.scheme.positive and plan.kernel.program.walk.equations.events:
+        warn(
+            f"{settings.model.place}: an event left a compartment below zero in {share(negative)}. Limit it with min()."
+        )

@@ -1,0 +1,114 @@
+"""What a run reports: variables at the save times, and outcomes of whole paths."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from jaxepi.errors import ModelError, located, quote, require_known
+from jaxepi.model import Model
+from jaxepi.model.expression import Expr, fold, node
+from jaxepi.model.scope import before_events
+
+TRACKERS = ("peak", "peak_time", "trough", "trough_time", "total", "final")
+
+
+@dataclass(frozen=True)
+class Observations:
+    variables: tuple[Expr, ...]
+    outcomes: tuple[Expr, ...]  # their "tracker" leaves index `trackers`
+    trackers: tuple[tuple[str, Expr], ...]
+    tallied: tuple[str, ...]  # flows: first those among the variables, then those in a total()
+    restarted: int  # how many of the tallies start again at each save
+
+    @classmethod
+    def of(cls, model: Model, variables: Sequence[str], outcomes: Mapping[str, Any]) -> Observations:
+        declared = model.declared
+        scope, flows = declared.scope, {flow.name: flow for flow in declared.flows}
+        tallied: list[str] = []
+        trackers: list[tuple[str, Expr]] = []
+
+        def tally(flow: str) -> Expr:
+            tallied.append(flow)
+            return node("state", value=len(declared.states) + len(tallied) - 1, rank=min(declared.strata, 1))
+
+        def variable(name: str) -> Expr:
+            if name in flows and name in model.derived:
+                raise ModelError(f"{quote(name)} is both a flow and a derived value. Rename one of them.")
+            return tally(name) if name in flows else scope.resolve(name)
+
+        with located("variables"):
+            others = [name for name in scope.symbols if name not in ("t", "pi") or name in model.parameters]
+            require_known("variable", variables, [*declared.states, *flows, *others])
+            saved = tuple(map(variable, variables))
+        restarted = len(tallied)
+
+        # In an outcome a flow's name is marked, so that total() can tell its amount from any other integral.
+        marked = {name: node("flow", flow.rate, value=name) for name, flow in flows.items()}
+        naming = scope.with_symbols(
+            {name: expr for name, expr in marked.items() if name not in model.derived}
+        )
+
+        def unmarked(expr: Expr) -> Expr:
+            return fold(
+                expr,
+                lambda e, args: args[0] if e.op == "flow" else node(e.op, *args, value=e.value, rank=e.rank),
+            )
+
+        def track(kind: str, expr: Expr) -> Expr:
+            if "tracker" in expr.reads:
+                raise ModelError(
+                    f"{kind}() cannot hold another of {', '.join(TRACKERS)}. Combine them outside."
+                )
+            if kind == "total" and expr.op in ("+", "-"):
+                return node(expr.op, *(track(kind, arg) for arg in expr.args))
+            if kind == "total" and expr.op == "sum":
+                return (
+                    track(kind, expr.args[0])
+                    if expr.args[0].op == "flow"
+                    else _tracker(trackers, kind, unmarked(expr))
+                )
+            if kind == "total" and expr.op == "flow":
+                kind, expr = "final", tally(expr.value)
+            return _tracker(trackers, kind, unmarked(_over_all_strata(kind, expr, declared.strata)))
+
+        results = []
+        for name, source in outcomes.items():
+            with located(f"outcome {quote(name)}"):
+                functions = {kind: partial(track, kind) for kind in TRACKERS}
+                expr = before_events(unmarked(naming.resolve(source, max_rank=0, functions=functions)))
+                if not expr.reads <= {"parameter", "tracker"}:
+                    raise ModelError(
+                        f"{quote(source)} changes along a path. Say when to read it, with one of "
+                        f'{", ".join(TRACKERS)}, as in "final(I)".'
+                    )
+            results.append(expr)
+        return cls(saved, tuple(results), tuple(trackers), tuple(tallied), restarted)
+
+    def expressions(self) -> list[Expr]:
+        return [*self.variables, *self.outcomes, *(expr for _, expr in self.trackers)]
+
+
+def _tracker(trackers: list[tuple[str, Expr]], kind: str, expr: Expr) -> Expr:
+    if (kind, expr) not in trackers:
+        trackers.append((kind, expr))
+    return node("tracker", value=trackers.index((kind, expr)), rank=0)
+
+
+def _over_all_strata(kind: str, expr: Expr, strata: int) -> Expr:
+    """Compartments and flows stand for their totals. For a ratio, say, that would be a guess."""
+    if expr.op == "flow" and strata and not expr.rank:
+        return node("*", node("number", value=float(strata)), expr)
+    if not expr.rank:
+        return expr
+
+    def is_count(part: Expr, args: list[bool]) -> bool:
+        return part.op in ("state", "flow") or (part.op in ("+", "-") and all(args))
+
+    if not fold(expr, is_count):
+        raise ModelError(
+            f'the argument of {kind}() has a value for each stratum. Use sum(), as in "sum(I) / sum(N)".'
+        )
+    return node("sum", expr, rank=0)

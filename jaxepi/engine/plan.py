@@ -1,0 +1,191 @@
+"""A run, worked out and checked before anything compiles, and cut into tiles."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+
+from jaxepi.engine.kernel import Kernel
+from jaxepi.engine.layout import Layout
+from jaxepi.engine.observations import Observations
+from jaxepi.engine.random import key_of
+from jaxepi.engine.schedule import Schedule
+from jaxepi.engine.settings import Settings
+from jaxepi.engine.tile import Data, Program
+from jaxepi.engine.walk import Walk
+from jaxepi.errors import ModelError, located, quote
+from jaxepi.model import Equations
+from jaxepi.model.expression import Expr, find
+from jaxepi.results.quantiles import WIDTH
+from jaxepi.schemes import SSA, CountScheme
+
+_ROWS = 16  # stretches in a call
+_SHALLOWEST = 256  # delay buffers grow by fours from here, so that a new lag seldom recompiles
+
+
+class TileId(NamedTuple):
+    block: int  # of sweep points
+    batch: int  # of paths
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    schedule: Schedule
+    kernel: Kernel
+    shared: dict[str, np.ndarray]
+    swept: dict[str, np.ndarray]
+    delay_rows: int
+    steps: np.ndarray  # taken at each point
+
+    @classmethod
+    def of(cls, settings: Settings, *, accelerator: bool = False, unknown: Sequence[str] = ()) -> Plan:
+        """Parameters named in `unknown` may be given any value later."""
+        model, points = settings.model, settings.points
+        values = model.values()
+        evaluate = points.evaluator(values)
+        with located(model.place, ", "):
+            walk = _walk(settings, unknown)
+            equations = walk.equations
+            if isinstance(settings.scheme, CountScheme):
+                _require_whole_starts(equations, evaluate)
+            schedule = _schedule(settings, walk)
+
+        lags = [delay.args[0] for delay in equations.delays]
+        longest = max(
+            (settings.t_end if _uses(lag, unknown) else evaluate(lag).max() for lag in lags), default=0
+        )
+        rows = schedule.steps_within(longest) + 3 if lags else 0
+        depth = _SHALLOWEST * 4 ** max(math.ceil(math.log(rows / _SHALLOWEST, 4)), 0) if lags else 0
+        strata, with_values = max(equations.strata, 1), bool(settings.quantiles or settings.keep_paths)
+        delayed = len({delay.value for delay in equations.delays})
+        layout = Layout.choose(
+            len(points),
+            settings.paths if settings.noisy or settings.paths > 1 else None,
+            width=strata * (len(equations.names) + len(equations.flows) + len(equations.shakes)),
+            buffered=strata * (depth * delayed + _ROWS * len(settings.variables)),
+            accelerator=accelerator,
+            pairs=settings.antithetic,
+        )
+        program = Program(
+            walk, layout, settings.dtype, depth, settings.antithetic, settings.brownian_dt is not None
+        )
+        swept = points.swept_values(values)
+        read = {leaf.value for leaf in find("parameter", equations.constants)}
+        breaks = np.array([np.broadcast_to(evaluate(at), len(points)) for at in equations.breaks])
+        plan = cls(
+            settings,
+            schedule,
+            Kernel(program, _ROWS, settings.covariance, with_values),
+            shared={name: value for name, value in values.items() if name in read and name not in swept},
+            swept={name: value for name, value in swept.items() if name in read},
+            delay_rows=rows,
+            steps=schedule.steps_with(breaks.reshape(-1, len(points))),
+        )
+        with located(model.place):
+            plan._require_memory()
+        return plan
+
+    @property
+    def layout(self) -> Layout:
+        return self.kernel.program.layout
+
+    @property
+    def blocks(self) -> int:
+        return math.ceil(len(self.settings.points) / self.layout.points)
+
+    @property
+    def batches(self) -> int:
+        return math.ceil(self.settings.paths / self.layout.paths)
+
+    def points_in(self, block: int) -> slice:
+        return slice(
+            block * self.layout.points, min((block + 1) * self.layout.points, len(self.settings.points))
+        )
+
+    def paths_in(self, batch: int) -> int:
+        return min(self.layout.paths, self.settings.paths - batch * self.layout.paths)
+
+    def data(self, tile: TileId) -> Data:
+        points = self.points_in(tile.block)
+        padded = np.minimum(points.start + np.arange(self.layout.points), points.stop - 1)
+        return Data(
+            shared=self.shared,
+            swept={name: value[padded] for name, value in self.swept.items()},
+            series=self.settings.model.series,
+            key=key_of(self.settings.seed),
+            first_path=np.uint32(tile.batch * self.layout.paths),
+            paths=np.int32(self.paths_in(tile.batch)),
+            rows=np.int32(self.delay_rows),
+        )
+
+    def _require_memory(self) -> None:
+        settings, program = self.settings, self.kernel.program
+        equations = program.walk.equations
+        strata = max(equations.strata, 1)
+        cells = len(settings.saves) * len(settings.variables) * strata + len(settings.outcomes)
+        extras = (
+            2 * settings.keep_paths
+            + len(settings.quantiles)
+            + 2 * len(settings.variables) * settings.covariance
+        )
+        # Quantile runs are pooled and sorted at the end, and a few tiles are in flight.
+        sketch = 5 * (WIDTH * self.batches.bit_length() + self.layout.paths) if settings.quantiles else 0
+        in_flight = self.layout.points * cells * (sketch + 30)
+        buffers = 2 * program.depth * len(equations.delays) * strata * self.layout.points * self.layout.paths
+        needed = 8 * (len(settings.points) * cells * (8 + extras) + in_flight + buffers)
+        if needed > (free := psutil.virtual_memory().available):
+            advice = ["save less often (save_every)", "name fewer variables"]
+            advice += ["sweep fewer points"] * (len(settings.points) > 1) + ["raise dt"] * bool(buffers)
+            advice += [
+                f"drop {name}"
+                for name in ("keep_paths", "quantiles", "covariance")
+                if getattr(settings, name)
+            ]
+            raise ModelError(
+                f"this result needs about {needed / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free. "
+                f"To reduce it: {', '.join(advice)}."
+            )
+
+
+def _walk(settings: Settings, unknown: Sequence[str]) -> Walk:
+    observations = Observations.of(settings.model, settings.variables, settings.outcomes)
+    equations = Equations.of(
+        settings.model,
+        settings.points,
+        noise="none" if isinstance(settings.scheme, CountScheme) else settings.noise,
+        tallied=observations.tallied,
+        observed=observations.expressions(),
+        unknown=unknown,
+    )
+    settings.points.check_lags(equations.delays, equations.names, settings.model.values())
+    with located("scheme"):
+        settings.scheme.check(equations)
+    return Walk(equations, settings.scheme, observations)
+
+
+def _schedule(settings: Settings, walk: Walk) -> Schedule:
+    followed = [*walk.equations.dynamics, *(expr for _, expr in walk.observations.trackers)]
+    knots = [settings.model.series[leaf.value].times for leaf in find("input", followed)]
+    stepless = isinstance(settings.scheme, SSA) and not any("time" in expr.reads for expr in followed)
+    dt = max(settings.t_end, settings.dt) if stepless else settings.dt
+    return Schedule.of(settings.t_end, dt, settings.saves, np.concatenate([[], *knots]), settings.brownian_dt)
+
+
+def _uses(expr: Expr, names: Sequence[str]) -> bool:
+    return any(leaf.value in names for leaf in find("parameter", [expr]))
+
+
+def _require_whole_starts(equations: Equations, evaluate: Callable[[Expr], np.ndarray]) -> None:
+    for name, start in zip(equations.names, map(evaluate, equations.starts)):
+        broken = start[abs(start - np.round(start)) > 1e-9 + 1e-14 * start]
+        if len(broken):
+            raise ModelError(
+                f"compartment {quote(name)}: it starts at {broken[0]:.12g}, but this scheme counts whole "
+                'individuals. Round it, or use scheme="patankar" with noise="demographic".'
+            )

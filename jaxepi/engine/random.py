@@ -1,0 +1,130 @@
+"""Random numbers as a pure function of seed, path, step and channel.
+
+The seed, hashed, is Threefry's key, and the step and the round within it are added to that key. The path and
+the channel are its counter. No number depends on how the work is cut up.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+u32, f32 = np.uint32, np.float32
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_SIGN = u32(1 << 31)
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(5)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(5)]
+
+
+def threefry(key: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """Threefry-2x32 with all 20 rounds: JAX's own bits, in plain operations that XLA vectorises."""
+    keys = (key[0], key[1], key[0] ^ key[1] ^ u32(0x1BD11BDA))
+    a, b = a + keys[0], b + keys[1]
+    for turn in range(20):
+        shift = _ROTATIONS[turn % 8]
+        a = a + b
+        b = a ^ ((b << u32(shift)) | (b >> u32(32 - shift)))
+        if turn % 4 == 3:
+            injection = turn // 4 + 1
+            a, b = a + keys[injection % 3], b + (keys[(injection + 1) % 3] + u32(injection))
+    return a, b
+
+
+def hashed(words: Any) -> Any:
+    """A key from two words of a seed. Neighbouring seeds give keys far apart, so their steps never overlap."""
+    xp = np if isinstance(words, np.ndarray) else jnp
+    zero = xp.zeros(1, u32)
+    return xp.concatenate(threefry(words.reshape(2, 1), zero, zero))
+
+
+def key_of(seed: int) -> np.ndarray:
+    return hashed(np.array(divmod(seed, 1 << 32), u32))
+
+
+class Stream(NamedTuple):
+    """The random numbers of some paths in one round of one step."""
+
+    key: tuple[jax.Array, jax.Array]
+    paths: jax.Array
+    always: jax.Array  # true, though the compiler cannot know it
+
+    def later(self, steps: Any = 0, rounds: Any = 0) -> Stream:
+        shifts = (jnp.asarray(steps).astype(u32), jnp.asarray(rounds).astype(u32))
+        return self._replace(key=(self.key[0] + shifts[0], self.key[1] + shifts[1]))
+
+    def normals(self, count: int, shape: tuple[int, ...], first: int, antithetic: bool) -> list[jax.Array]:
+        """`count` single-precision arrays over (path, *shape), on channels from `first`."""
+        if not count:
+            return []
+        pairs, flat = (count + 1) // 2, (1,) * len(shape)
+        channels = u32(first) + jnp.arange(pairs * math.prod(shape), dtype=u32).reshape(pairs, 1, *shape)
+        paths = self.paths.reshape(1, -1, *flat)
+        flip = paths << u32(31) if antithetic else u32(0)
+        both = self._once(
+            paths >> u32(1) if antithetic else paths, channels, lambda a, b: _box_muller(a, b, flip)
+        )
+        return [(jnp.imag if i % 2 else jnp.real)(both[i // 2]) for i in range(count)]
+
+    def uniforms(self, stream: Any, shape: tuple[int, ...] = ()) -> tuple[jax.Array, jax.Array]:
+        size = math.prod(shape)
+        channels = jnp.asarray(stream).astype(u32) * u32(size) + jnp.arange(size, dtype=u32).reshape(shape)
+        both = self._once(self.paths, channels, lambda a, b: (_as_float(a), _as_float(b)))
+        return _uniform(jnp.real(both)), _uniform(jnp.imag(both))
+
+    def wait_and_choice(self) -> tuple[jax.Array, jax.Array]:
+        """For each path a unit exponential, and a uniform."""
+        both = self._once(self.paths, u32(0), lambda a, b: (_exponential(a), _as_float(b)))
+        return jnp.real(both).astype(float), _uniform(jnp.imag(both))
+
+    def _once(
+        self, paths: Any, channels: Any, transform: Callable[..., tuple[jax.Array, jax.Array]]
+    ) -> jax.Array:
+        """Transformed bits, computed once.
+
+        Left alone, XLA would run the generator again in each loop that reads it. A conditional is a wall
+        that it does not fuse across, and a complex number lets one loop yield both of Threefry's words.
+        """
+
+        def draw() -> jax.Array:
+            return lax.complex(*transform(*threefry(self.key, *jnp.broadcast_arrays(paths, channels))))
+
+        shape = jnp.broadcast_shapes(jnp.shape(paths), jnp.shape(channels))
+        return lax.cond(self.always, draw, lambda: jnp.zeros(shape, jnp.complex64))
+
+
+def _as_float(bits: jax.Array) -> jax.Array:
+    return lax.bitcast_convert_type(bits, f32)
+
+
+def _uniform(packed: jax.Array) -> jax.Array:
+    return (lax.bitcast_convert_type(packed, u32).astype(float) + 0.5) * 2.0**-32
+
+
+def _exponential(bits: jax.Array) -> jax.Array:
+    return -jnp.log(jnp.minimum((bits.astype(f32) + f32(0.5)) * f32(2.0**-32), f32(1 - 2.0**-24)))
+
+
+def _box_muller(a: jax.Array, b: jax.Array, flip: Any) -> tuple[jax.Array, jax.Array]:
+    """Two normals, to 6.76 standard deviations: `a` is the radius, and `b` the quadrant and the angle in it."""
+    angle = lax.bitcast_convert_type(b << u32(2), jnp.int32).astype(f32) * f32(math.pi / 4 * 2.0**-31)
+    sine, cosine = angle * _series(_SINE, angle * angle), _series(_COSINE, angle * angle)
+    radius = jnp.sqrt(_exponential(a))  # short of a factor √2, which turning by 45° restores
+
+    def signed(value: jax.Array, bits: jax.Array) -> jax.Array:
+        return _as_float(lax.bitcast_convert_type(value, u32) ^ ((bits ^ flip) & _SIGN))
+
+    return signed(radius * (cosine + sine), b), signed(radius * (cosine - sine), b << u32(1))
+
+
+def _series(coefficients: list[float], x: jax.Array) -> jax.Array:
+    total: Any = f32(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + f32(coefficient)
+    return total

@@ -1,0 +1,148 @@
+"""When a run steps and when it saves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi.errors import ModelError
+
+DEFAULT_SAVES = 200
+MAX_STEPS = 2**31 - 1
+MAX_SAVES = 10_000_000
+_SLACK = 1e-9  # of a step: less than this is rounding, not another step
+_STEPS_PER_CALL = 4096  # so that a tile reports progress and notices an interrupt
+
+
+class Stretch(NamedTuple):
+    """Equal steps from `start` to `stop`. In an array of stretches each field is a column."""
+
+    start: Any
+    stop: Any
+    dt: Any
+    steps: Any
+    parts: Any  # steps of the Brownian path in each step
+    saved: Any  # whether `stop` is a save time
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The stretches between the times that steps must land on. The first has no steps, and ends at 0."""
+
+    stretches: Stretch
+
+    @classmethod
+    def of(
+        cls, t_end: float, dt: float, saves: np.ndarray, knots: np.ndarray, brownian_dt: float | None
+    ) -> Schedule:
+        stops = np.union1d(saves, [0.0, t_end])
+        knots = knots[(knots > 0) & (knots < t_end)]
+        above = np.searchsorted(stops, knots)
+        gaps = np.minimum(stops[above] - knots, knots - stops[above - 1])
+        stops = np.union1d(stops, knots[gaps > 4 * np.spacing(knots)])
+        starts = np.append(0.0, stops[:-1])
+        steps = np.maximum(_steps_in(stops - starts, dt), stops > starts)
+        lengths = np.where(steps > 0, (stops - starts) / np.maximum(steps, 1), dt)
+        # A step that differs from dt by rounding alone is dt, so that a path does not depend on its saves.
+        lengths = np.where(abs(lengths - dt) <= 4 * np.spacing(stops) / np.maximum(steps, 1), dt, lengths)
+        parts = np.ones_like(lengths) if brownian_dt is None else lengths / brownian_dt
+        if (bad := (abs(parts - np.round(parts)) > 1e-6 * parts) & (steps > 0)).any():
+            raise ModelError(
+                f"brownian_dt: a step of {lengths[bad][0]:g} is not a whole multiple of {brownian_dt:g}. "
+                "Choose dt, t_end and the save times as multiples of it and of each other."
+            )
+        parts = np.maximum(np.round(parts), 1)
+        _refuse_too_many((steps * parts).sum())
+        return cls(
+            Stretch(starts, stops, lengths, steps.astype(int), parts.astype(int), np.isin(stops, saves))
+        )
+
+    @property
+    def steps(self) -> int:
+        return int(self.stretches.steps.sum())
+
+    def longest_steps(self) -> np.ndarray:
+        """For each save, the longest step since the one before; 0 at the start."""
+        stretches = self.stretches
+        saves = np.flatnonzero(stretches.saved)
+        lengths = np.where(stretches.steps > 0, stretches.dt, 0)[: saves[-1] + 1]
+        return np.maximum.reduceat(lengths, np.append(0, saves[:-1] + 1))
+
+    def steps_within(self, lag: float) -> int:
+        """A bound on the number of steps in any span of length `lag`."""
+        stretches = self.stretches
+        times, taken = stretches.stop, stretches.steps.cumsum()
+        ends = np.clip(np.concatenate([times, times + lag]), 0, times[-1])  # the most is at a change of pace
+        return math.ceil((np.interp(ends, times, taken) - np.interp(ends - lag, times, taken)).max())
+
+    def steps_with(self, breaks: np.ndarray) -> np.ndarray:
+        """The steps taken at each point, where `breaks` over (break, point) cut those that they fall in."""
+        stretches, breaks = self.stretches, np.sort(breaks, axis=0)
+        position = np.interp(breaks, stretches.stop, stretches.steps.cumsum())
+        distinct = np.diff(breaks, axis=0, prepend=-np.inf) > 0
+        return self.steps + (distinct & (abs(position - np.round(position)) > _SLACK)).sum(0)
+
+    def calls(self, rows: int) -> Iterator[tuple[Stretch, int]]:
+        """The stretches in batches of bounded work, each padded to `rows`, with how many are real."""
+        batch: list[Stretch] = []
+        for stretch in self._short_stretches():
+            batch.append(stretch)
+            if len(batch) == rows or sum(s.steps * s.parts for s in batch) >= _STEPS_PER_CALL:
+                yield _padded(batch, rows)
+                batch = []
+        if batch:
+            yield _padded(batch, rows)
+
+    def single_steps(self) -> Stretch:
+        """Every step as a stretch of its own."""
+        each = Stretch(*(np.repeat(column, self.stretches.steps) for column in self.stretches))
+        done = np.arange(self.steps) - np.repeat(
+            self.stretches.steps.cumsum() - self.stretches.steps, self.stretches.steps
+        )
+        last = done + 1 == each.steps
+        stops = np.where(last, each.stop, each.start + (done + 1) * each.dt)
+        return Stretch(
+            each.start + done * each.dt, stops, each.dt, np.ones_like(done), each.parts, each.saved & last
+        )
+
+    def _short_stretches(self) -> Iterator[Stretch]:
+        for whole in map(Stretch._make, zip(*(column.tolist() for column in self.stretches))):
+            done = 0
+            while whole.steps - done > _STEPS_PER_CALL:
+                start, stop = (whole.start + n * whole.dt for n in (done, done + _STEPS_PER_CALL))
+                yield whole._replace(start=start, stop=stop, steps=_STEPS_PER_CALL, saved=False)
+                done += _STEPS_PER_CALL
+            yield whole._replace(start=whole.start + done * whole.dt, steps=whole.steps - done)
+
+
+def save_times(t_end: float, dt: float, every: float | None) -> np.ndarray:
+    """Multiples of `every` and `t_end`. By default, up to about 200 of the steps."""
+    if every is None:
+        _refuse_too_many(t_end / dt)
+        every = dt * max(math.ceil(_steps_in(t_end, dt) / DEFAULT_SAVES), 1)
+    if t_end / every > MAX_SAVES:
+        raise ModelError(
+            f"save_every: {t_end / every:.3g} save times would not fit in memory. Save less often."
+        )
+    multiples = np.arange(max(int(_steps_in(t_end, every)), t_end > 0)) * every
+    # 3 * 0.1 is not 0.3, but 0.3 is what a user will select.
+    return np.array([*(float(f"{time:.15g}") for time in multiples), t_end])
+
+
+def _steps_in(span: Any, dt: float) -> Any:
+    return np.maximum(np.ceil(span / dt * (1 - 1e-13) - _SLACK), 0)
+
+
+def _refuse_too_many(steps: float) -> None:
+    if steps > MAX_STEPS:
+        raise ModelError(
+            f"dt: the run would take {steps:.3g} steps and the limit is {MAX_STEPS:,}. Raise dt."
+        )
+
+
+def _padded(batch: list[Stretch], rows: int) -> tuple[Stretch, int]:
+    return Stretch(*map(np.array, zip(*batch, *[batch[-1]] * (rows - len(batch))))), len(batch)

@@ -1,0 +1,213 @@
+"""The arguments of a run, merged with the model's [run] table and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxepi.engine.schedule import save_times
+from jaxepi.errors import ModelError, located, quote, require_known, warn
+from jaxepi.model import Model, Points
+from jaxepi.model.noise import NOISE_KINDS
+from jaxepi.model.values import (
+    finite_number,
+    flag,
+    name_list,
+    number_list,
+    positive_number,
+    refuse_repeats,
+    table,
+    whole_number,
+)
+from jaxepi.schemes import CountScheme, Scheme, as_scheme
+
+DEFAULT_STEPS = 1000
+DEFAULT_PATHS = 1000
+MAX_PATHS = 2**32 - 2**20  # a path's number is one word of the generator's counter
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: Model  # with `params` and `initial` in it
+    points: Points
+    scheme: Scheme
+    noise: str
+    t_end: float
+    dt: float
+    saves: np.ndarray
+    brownian_dt: float | None
+    paths: int
+    seed: int
+    antithetic: bool
+    variables: list[str]
+    outcomes: dict[str, str]
+    quantiles: list[float]
+    covariance: bool
+    keep_paths: int
+    dtype: str
+    workers: int | None
+
+    @classmethod
+    def of(cls, model: Model, **arguments: Any) -> Settings:
+        """`arguments` are those of `simulate`. Where one is None, the [run] table or the default serves."""
+        require_model(model)
+        given = {name: value for name, value in arguments.items() if value is not None}
+        defaults = dict(model.run)
+        if given.keys() & {"save_at", "save_every"}:
+            defaults.update(save_at=None, save_every=None)
+        values = {**defaults, **given}
+
+        def read(name: str, check: Callable[[Any], Any], default: Any = None) -> Any:
+            with located(f"{model.place}, {name if name in given else f'[run] {name}'}"):
+                return default if values.get(name) is None else check(values[name])
+
+        scheme = read("scheme", as_scheme, as_scheme("patankar"))
+        noise = read("noise", lambda kind: _noise(kind, scheme)) or _default_noise(model, scheme)
+        noisy = noise != "none"
+        t_end, dt, saves = _times(read, model, "t_end" in given)
+        paths = read("paths", lambda n: whole_number(n, 1, MAX_PATHS), DEFAULT_PATHS if noisy else 1)
+        if paths > 1 and not noisy:
+            if "paths" in given or "noise" not in given:
+                warn(f'all {paths:,} paths are the same, as this run has no noise. Try noise="demographic".')
+            else:
+                paths = 1
+        model = model.replace(params=defaults.get("params"), initial=defaults.get("initial"))
+        model, points = model.points(given.get("params"), given.get("initial"), values.get("sweep"))
+        return cls(
+            model=model,
+            points=points,
+            scheme=scheme,
+            noise=noise,
+            t_end=t_end,
+            dt=dt,
+            saves=saves,
+            brownian_dt=read("brownian_dt", positive_number),
+            paths=paths,
+            seed=read("seed", lambda n: whole_number(n, 0, 2**64 - 1), 0),
+            antithetic=read("antithetic", lambda on: _antithetic(on, scheme, paths), False) and noisy,
+            variables=read("variables", _variables, list(model.declared.states)),
+            outcomes=read("outcomes", _outcomes, {}),
+            quantiles=read("quantiles", _levels, []),
+            covariance=read("covariance", flag, False),
+            keep_paths=min(read("keep_paths", lambda n: whole_number(n, 0, MAX_PATHS), 0), paths),
+            dtype=read("dtype", lambda dtype: _precision(dtype, scheme), "float64"),
+            workers=read("workers", lambda n: whole_number(n, 1, 1024)),
+        )
+
+    @property
+    def noisy(self) -> bool:
+        return self.noise != "none"
+
+    def record(self) -> dict[str, Any]:
+        """What a result says of how it was made. Its model holds the values, and its labels the sweep and saves."""
+        elsewhere = ("model", "points", "saves", "workers")
+        recorded = {name: value for name, value in vars(self).items() if name not in elsewhere}
+        return {**recorded, "scheme": self.scheme.label}
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"expected a Model, but got {quote(model)}. Get one from jaxepi.load(name_or_path).")
+
+
+def _times(read: Callable[..., Any], model: Model, end_given: bool) -> tuple[float, float, np.ndarray]:
+    t_end, saves = read("t_end", _time), read("save_at", _save_at)
+    every = read("save_every", positive_number)
+    with located(model.place):
+        if saves is not None and every is not None:
+            raise ModelError("give save_at or save_every, not both.")
+        if saves is not None and (t_end is None or saves[-1] > t_end):
+            if end_given and saves[-1] > t_end * (1 + 1e-12):
+                raise ModelError(
+                    f"save_at has {saves[-1]:g}, after t_end = {t_end:g}. Raise t_end or drop that time."
+                )
+            t_end = float(saves[-1])
+        if t_end is None:
+            raise ModelError("how long should it run? Give t_end, as an argument or in the [run] table.")
+    dt = read("dt", positive_number, t_end / DEFAULT_STEPS or 1.0)
+    with located(model.place, ", "):
+        return t_end, dt, save_times(t_end, dt, every) if saves is None else saves
+
+
+def _time(value: Any) -> float:
+    if (time := finite_number(value)) < 0:
+        raise ModelError(f"a run starts at 0, so a time cannot be {time:g}.")
+    return time
+
+
+def _save_at(values: Any) -> np.ndarray:
+    times = np.sort(number_list(values))
+    if not len(times):
+        raise ModelError("the list is empty. Give at least one time.")
+    _time(times[0])
+    refuse_repeats(times.tolist())
+    return times
+
+
+def _noise(kind: Any, scheme: Scheme) -> str:
+    require_known("kind of noise", [kind], NOISE_KINDS)
+    if not isinstance(scheme, CountScheme):
+        return kind
+    if kind in ("environmental", "both"):
+        raise ModelError(
+            f"{scheme.name} moves whole individuals, so it cannot add the [noise] table's Wiener processes. "
+            'Use scheme="patankar" with noise="both".'
+        )
+    return "demographic"
+
+
+def _default_noise(model: Model, scheme: Scheme) -> str:
+    if not isinstance(scheme, CountScheme):
+        return "environmental" if model.declared.shakes else "none"
+    if model.declared.shakes:
+        warn(
+            f'{scheme.name} brings its own noise and leaves out the [noise] table. To agree, set noise="demographic".'
+        )
+    return "demographic"
+
+
+def _antithetic(value: Any, scheme: Scheme, paths: int) -> bool:
+    if flag(value) and isinstance(scheme, CountScheme):
+        raise ModelError(
+            f'{scheme.name} has no Brownian path to mirror. Use scheme="patankar", or leave it off.'
+        )
+    if value and paths % 2 and paths > 1:
+        raise ModelError(f"paths come in pairs, so their number must be even. Use paths={paths + 1}.")
+    return bool(value) and paths > 1
+
+
+def _variables(value: Any) -> list[str]:
+    if not (names := name_list(value)):
+        raise ModelError('the list is empty. Name at least one, as in ["I"].')
+    return names
+
+
+def _outcomes(value: Any) -> dict[str, str]:
+    entries: Mapping[Any, Any] = table(value, '"peak": "peak(I)"')
+    for name, source in entries.items():
+        if not isinstance(name, str) or not isinstance(source, str):
+            raise ModelError(
+                f'expected a name and a text, such as "peak": "peak(I)", but got {quote(source)}.'
+            )
+    return dict(entries)
+
+
+def _levels(value: Any) -> list[float]:
+    levels = number_list(value).tolist()
+    for level in levels:
+        if not 0 <= level <= 1:
+            raise ModelError(f"a level must be from 0 to 1, but one is {level:g}. For 95%, write 0.95.")
+    refuse_repeats(levels)
+    return levels
+
+
+def _precision(value: Any, scheme: Scheme) -> str:
+    name = value if isinstance(value, str) else getattr(value, "__name__", None) or str(value)
+    name = "float64" if value is float else name
+    require_known("precision", [name], ["float64", "float32"])
+    if name == "float32" and isinstance(scheme, CountScheme):
+        raise ModelError(f'float32 cannot count beyond 16 million, so {scheme.name} needs "float64".')
+    return name

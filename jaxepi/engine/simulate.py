@@ -1,0 +1,74 @@
+"""The way in: many paths over many parameter points, as statistics."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import jax
+from numpy.typing import ArrayLike
+
+from jaxepi.engine.assemble import assemble
+from jaxepi.engine.plan import Plan
+from jaxepi.engine.runner import run_blocks
+from jaxepi.engine.settings import Settings
+from jaxepi.errors import require_known
+from jaxepi.model import Model
+from jaxepi.model.entries import RUN_KEYS
+from jaxepi.results import Result
+from jaxepi.schemes import Scheme
+
+
+def simulate(
+    model: Model,
+    t_end: float | None = None,
+    dt: float | None = None,
+    *,
+    scheme: str | Scheme | None = None,
+    noise: str | None = None,
+    paths: int | None = None,
+    seed: int | None = None,
+    params: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    sweep: Any = None,
+    save_every: float | None = None,
+    save_at: ArrayLike | None = None,
+    variables: Sequence[str] | None = None,
+    outcomes: Mapping[str, str] | None = None,
+    quantiles: ArrayLike | None = None,
+    covariance: bool | None = None,
+    keep_paths: int | None = None,
+    dtype: Any = None,
+    workers: int | None = None,
+    antithetic: bool | None = None,
+    brownian_dt: float | None = None,
+    progress: bool | None = None,
+    **unknown: Any,
+) -> Result:
+    """Run an ensemble. An argument left out comes from the model's [run] table, or else has the default here.
+
+    Args:
+        t_end: When to stop; runs start at 0.
+        dt: The longest step (`t_end / 1000`). Steps are shortened to land on saves and events.
+        scheme: A name or a `jaxepi.schemes` object ("patankar").
+        noise: "environmental" (the [noise] table, and the default if there is one), "demographic", "both" or "none".
+        paths: How many (1,000 with noise, 1 without). Path i of a seed is the same path in every run.
+        seed: A whole number (0).
+        params, initial: Other parameter values and starts.
+        sweep: Lists of values by name, for a full grid; or a DataFrame or a table's path, for a point per row.
+        save_every, save_at: The times to report (about 200 of the steps).
+        variables: Compartments (the default), derived values, or flows for the amount moved since the last save.
+        outcomes: Named expressions of peak, peak_time, trough, trough_time, total and final, as {"top": "peak(I)"}.
+        quantiles: Levels from 0 to 1 (none).
+        covariance: Whether to find the covariance between variables (no).
+        keep_paths: How many of the first paths to keep whole (0).
+        dtype: "float64" (the default) or "float32". Statistics are in float64 either way.
+        workers: Threads (every core). They change no bit of the result.
+        antithetic: Whether each odd path mirrors the noise of the one before it (no).
+        brownian_dt: Build each increment from steps this long, so that runs with different dt share their paths.
+        progress: Whether to show a bar (on a terminal or in a notebook).
+    """
+    arguments = {name: value for name, value in locals().items() if name in RUN_KEYS}
+    require_known("argument", unknown, [*RUN_KEYS, "progress"])
+    plan = Plan.of(Settings.of(model, **arguments), accelerator=jax.default_backend() != "cpu")
+    with closing(run_blocks(plan, progress)) as summaries:
+        return assemble(plan, summaries)

@@ -1,0 +1,128 @@
+"""One path as a pure function, for `jit`, `vmap` and `grad`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.typing import ArrayLike
+
+from jaxepi.engine.layout import Layout
+from jaxepi.engine.plan import Plan, TileId
+from jaxepi.engine.random import hashed
+from jaxepi.engine.schedule import Stretch
+from jaxepi.engine.settings import Settings, require_model
+from jaxepi.engine.tile import Carry, Data, Program, Tile
+from jaxepi.engine.walk import FAILED
+from jaxepi.errors import ModelError, located, quote, require_known
+from jaxepi.model import Model
+from jaxepi.model.declarations import start_key
+from jaxepi.model.values import table
+from jaxepi.schemes import Scheme
+
+
+def solve(
+    model: Model,
+    params: Mapping[str, Any] | None = None,
+    key: jax.Array | None = None,
+    *,
+    t_end: float | None = None,
+    dt: float | None = None,
+    scheme: str | Scheme | None = None,
+    noise: str | None = None,
+    save_at: ArrayLike | None = None,
+    save_every: float | None = None,
+    initial: Mapping[str, Any] | None = None,
+    variables: Sequence[str] | None = None,
+) -> jax.Array:
+    """One path over (time, variable), and then the strata if any, in JAX's current precision.
+
+    `params`, `initial` and `key` may be traced; the rest is as in `simulate`. The key `jax.random.key(seed)`
+    gives path 0 of that seed. A path is NaN from where it fails.
+    """
+    require_model(model)
+    with located(f"{model.place}, params"):
+        params = table(params, '"beta": 0.5')
+        model.require_parameters(params)
+    with located(f"{model.place}, initial"):
+        initial = table(initial, '"I": 10')
+        require_known("compartment", initial, model.compartments)
+    traced = {name: jnp.asarray(value) for name, value in params.items() if _is_traced(value)}
+    traced_starts = {name: jnp.asarray(value) for name, value in initial.items() if _is_traced(value)}
+    settings = Settings.of(
+        model,
+        **{
+            "t_end": t_end,
+            "dt": dt,
+            "scheme": scheme,
+            "noise": noise,
+            "save_at": save_at,
+            "save_every": save_every,
+        },
+        # A traced value stands in as the model's own, or as zero, for the checks that need a number.
+        params={name: value for name, value in params.items() if name not in traced},
+        initial={name: np.zeros(jnp.shape(v)) if name in traced_starts else v for name, v in initial.items()},
+        variables=variables,
+        **{"paths": 1, "sweep": {}, "outcomes": {}, "quantiles": [], "dtype": jnp.zeros(()).dtype},
+    )
+    if settings.noisy and key is None:
+        raise ModelError(
+            f'{model.place}: a noisy path needs a key, such as jax.random.key(0), or noise="none".'
+        )
+    plan = Plan.of(settings, unknown=list(traced))
+    data = plan.data(TileId(0, 0))
+    shared = dict(data.shared)
+    for name, value in {
+        **traced,
+        **{start_key(name): value for name, value in traced_starts.items()},
+    }.items():
+        if name in shared:
+            if value.shape not in ((), shared[name].shape):
+                raise ModelError(
+                    f"{model.place}, {quote(name)}: its shape is {value.shape}. For many values, use jax.vmap."
+                )
+            shared[name] = jnp.broadcast_to(value.astype(float), shared[name].shape)
+    data = data._replace(shared=shared, key=data.key if key is None else hashed(_words(key)))
+    program = replace(plan.kernel.program, layout=Layout(1, 1), depth=plan.delay_rows, differentiable=True)
+    steps = plan.schedule.single_steps()
+    values = _path(program, data, steps)[
+        np.flatnonzero(np.append(plan.schedule.stretches.saved[0], steps.saved))
+    ]
+    return values if model.declared.strata else values[..., 0]
+
+
+@partial(jax.jit, static_argnums=0)
+def _path(program: Program, data: Data, steps: Stretch) -> jax.Array:
+    """The variables at the start and after every step."""
+    tile = Tile(program, data)
+
+    def read(carry: Carry) -> jax.Array:
+        values, marks = tile.read(carry)
+        return jnp.where(marks & FAILED == 0, values, jnp.nan)[:, :, 0, 0]
+
+    def step(carry: Carry, stretch: Stretch) -> tuple[Carry, jax.Array]:
+        carry = tile.step(carry, stretch.stop, stretch.dt, stretch.parts)
+        return carry._replace(path=tile.walk.after_save(carry.path, stretch.saved)), read(carry)
+
+    start = tile.start()
+    return jnp.concatenate([read(start)[None], lax.scan(step, start, steps)[1]])
+
+
+def _is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _words(key: jax.Array) -> jax.Array:
+    try:
+        words = jax.random.key_data(key)
+    except TypeError:
+        raise ModelError(
+            f"key: expected a JAX key such as jax.random.key(0), but got {quote(key)}."
+        ) from None
+    if words.ndim != 1:
+        raise ModelError("key: expected one key. For many paths, use jax.vmap.")
+    return words[:2] if len(words) == 2 else jax.random.bits(key, (2,), jnp.uint32)

@@ -1,0 +1,241 @@
+"""A tile of paths and points, stepping together: the loops that drive a `Walk` under `vmap`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxepi.engine.brownian import Brownian, Increments, cut
+from jaxepi.engine.layout import Layout
+from jaxepi.engine.random import Stream, u32
+from jaxepi.engine.walk import Path, Walk
+from jaxepi.model import Scalar, System
+from jaxepi.model.evaluate import from_parameters
+from jaxepi.model.expression import find
+from jaxepi.model.inputs import Series
+from jaxepi.model.past import Past
+from jaxepi.schemes import SSA
+
+
+@dataclass(frozen=True)
+class Program:
+    """All that decides a tile's compiled code."""
+
+    walk: Walk
+    layout: Layout
+    dtype: str
+    depth: int = 0  # of the delay buffers
+    antithetic: bool = False
+    refined: bool = False  # whether a step can span several steps of the Brownian path
+    differentiable: bool = False  # whether loops must have a fixed length
+
+
+class Data(NamedTuple):
+    """The numbers that a tile runs on. Others reuse the compiled code."""
+
+    shared: Mapping[str, Any]
+    swept: Mapping[str, Any]  # with the tile's points first
+    series: Mapping[str, Series]
+    key: Any
+    first_path: Any
+    paths: Any  # how many of the tile's are wanted
+    rows: Any  # of the delay buffers that are needed
+
+
+class Carry(NamedTuple):
+    path: Path
+    past: Past | None
+    t: Scalar
+    step: jax.Array  # of the Brownian path
+
+
+class By(NamedTuple):
+    """An argument, and its axis over the points and over the paths (None if it has none)."""
+
+    value: Any
+    points: int | None = None
+    paths: int | None = None
+
+
+def by_point(value: Any) -> By:
+    return By(value, 0, None)
+
+
+def by_path(value: Any) -> By:
+    return By(value, None, 0)
+
+
+def by_lane(value: Any) -> By:
+    return By(value, 0, 0)
+
+
+class Tile:
+    """A program and its data, while being traced."""
+
+    def __init__(self, program: Program, data: Data) -> None:
+        self.program, self.data, self.walk = program, data, program.walk
+        equations, scheme, dtype = self.walk.equations, self.walk.scheme, jnp.dtype(program.dtype)
+        self.brownian = Brownian(equations, dtype, scheme.splits_noise, program.antithetic)
+        paths = data.first_path + jnp.arange(program.layout.paths, dtype=u32)
+        self.stream = Stream((data.key[0], data.key[1]), paths, data.paths > 0)
+
+        # Constants that the sweep does not touch stay single numbers.
+        self.swept = [
+            c for c in equations.constants if any(p.value in data.swept for p in find("parameter", [c]))
+        ]
+
+        def constants(exprs: Any, values: Mapping[str, Any]) -> list[jax.Array]:
+            evaluate = from_parameters(jnp, {**data.shared, **values})
+            return [jnp.asarray(evaluate(expr), dtype) for expr in exprs]
+
+        shared = [expr for expr in equations.constants if expr not in self.swept]
+        self.system = System(equations, dtype, dict(zip(shared, constants(shared, {}))), data.series)
+        self.swept_values = jax.vmap(lambda v: constants(self.swept, v), axis_size=program.layout.points)(
+            data.swept
+        )
+
+    def each(self, function: Callable[..., Any], past: Past | None, *args: By) -> Any:
+        """`function(system, *args)` in every lane."""
+
+        def one(constants: Any, rings: Any, *values: Any) -> Any:
+            system = self.system.knowing(dict(zip(self.swept, constants)))
+            return function(replace(system, past=past and past._replace(rings=rings)), *values)
+
+        args = (by_point(self.swept_values), By(past and past.rings, 1, 1), *args)
+        layout = self.program.layout
+        axes = [([arg.paths for arg in args], layout.paths), ([arg.points for arg in args], layout.points)]
+        for in_axes, size in reversed(axes) if layout.points_last else axes:
+            one = jax.vmap(one, in_axes, axis_size=size)
+        return one(*(arg.value for arg in args))
+
+    def start(self) -> Carry:
+        path = self.each(self.walk.start, None)
+        delayed = self._delayed(path)
+        past = Past.empty(delayed, self.program.depth, self.data.rows) if delayed else None
+        return Carry(path, past, jnp.zeros(()), jnp.zeros((), u32))
+
+    def step(self, carry: Carry, stop: Scalar, dt: Scalar, parts: jax.Array) -> Carry:
+        """One step of the schedule, to `stop`."""
+        path, past, t, step = carry
+        past = past and past.record(t, self._delayed(path))
+        stream = self.stream.later(steps=step)
+        if isinstance(self.walk.scheme, SSA):
+            path = self._jumps(path, t, stop, stream)
+        elif self.walk.equations.breaks:
+            path = self._pieces(path, past, t, stop, dt, stream, self._increments(stream, dt, parts))
+        else:
+
+            def move(system: System, path: Path, increments: Increments, own: jax.Array) -> Path:
+                return self.walk.step(system, path, t, stop, dt, self._noise(increments, stream, own))
+
+            path = self.each(
+                move, past, by_lane(path), by_path(self._increments(stream, dt, parts)), by_path(stream.paths)
+            )
+        return Carry(path, past, stop, step + parts.astype(u32))
+
+    def read(self, carry: Carry) -> tuple[jax.Array, jax.Array]:
+        """The variables over (variable, stratum, point, path), and each path's marks so far."""
+        values, marks = self.each(self.walk.read, carry.past, by_lane(carry.path), By(carry.t))
+        return jnp.stack([self._standard(value) for value in values]), self._standard(marks)[0]
+
+    def outcomes(self, carry: Carry) -> jax.Array:
+        values = self.each(self.walk.outcomes, carry.past, by_lane(carry.path), By(carry.t))
+        return jnp.stack([self._standard(value) for value in values])
+
+    def _standard(self, value: jax.Array) -> jax.Array:
+        value = value.reshape(*value.shape[:2], -1)
+        return value.transpose(2, 1, 0) if self.program.layout.points_last else value.transpose(2, 0, 1)
+
+    def _delayed(self, path: Path) -> dict[int, jax.Array]:
+        return {delay.value: path.x[delay.value] for delay in self.walk.equations.delays}
+
+    def _increments(self, stream: Stream, dt: Scalar, parts: jax.Array) -> Increments:
+        return (
+            self.brownian.summed(stream, dt, parts)
+            if self.program.refined
+            else self.brownian.over(stream, dt)
+        )
+
+    def _noise(self, increments: Increments, stream: Stream, own: jax.Array) -> Any:
+        return stream._replace(paths=own) if self.walk.counts else increments.for_scheme()
+
+    def _pieces(
+        self,
+        path: Path,
+        past: Past | None,
+        t: Scalar,
+        end: Scalar,
+        dt: Scalar,
+        stream: Stream,
+        whole: Increments,
+    ) -> Path:
+        """A step cut at each point's own breaks. All points keep the Brownian path of the uncut steps."""
+
+        def next_stop(constants: Any, now: Scalar) -> Scalar:
+            return self.walk.next_stop(self.system.knowing(dict(zip(self.swept, constants))), now, end)
+
+        def piece(loop: Any) -> Any:
+            now, path, rest, turn = loop
+            stops, later = jax.vmap(next_stop)(self.swept_values, now), stream.later(rounds=turn)
+            fresh = self.brownian.standard(later._replace(always=(stops < end).any()).later(rounds=1))
+
+            def move(
+                system: System, now: Scalar, stop: Scalar, path: Path, rest: Any, fresh: Any, own: Any
+            ) -> Any:
+                active = now < end
+                span = jnp.where(active & (now > t), end - now, dt)
+                length = jnp.where(stop < end, stop - now, span)
+                used, rest = cut(rest, fresh, length.astype(system.dtype), span.astype(system.dtype))
+                moved = self.walk.step(system, path, now, stop, length, self._noise(used, later, own))
+                return _choose(active, moved, path), rest
+
+            args = (
+                by_point(now),
+                by_point(stops),
+                by_lane(path),
+                by_lane(rest),
+                by_path(fresh),
+                by_path(stream.paths),
+            )
+            return stops, *self.each(move, past, *args), turn + 1
+
+        def unfinished(loop: Any) -> jax.Array:
+            return (loop[0] < end).any()
+
+        rest = self.each(lambda _, increments: increments, None, by_path(whole))
+        loop = jnp.full(self.program.layout.points, t), path, rest, jnp.zeros((), u32)
+        if not self.program.differentiable:
+            return lax.while_loop(unfinished, piece, loop)[1]
+        most = len(self.walk.equations.breaks) + 1
+        return lax.fori_loop(
+            0, most, lambda _, loop: lax.cond(unfinished(loop), piece, lambda same: same, loop), loop
+        )[1]
+
+    def _jumps(self, path: Path, t: Scalar, end: Scalar, stream: Stream) -> Path:
+        """Every path's events up to `end`, however many there are."""
+
+        def move(
+            system: System, now: Scalar, path: Path, wait: Scalar, choice: Scalar
+        ) -> tuple[Scalar, Path]:
+            reached, moved = self.walk.jump(
+                system, path, now, self.walk.next_stop(system, now, end), wait, choice
+            )
+            # A path that has arrived jumps from `end` to `end`, which only an event could notice.
+            return reached, _choose(now < end, moved, path) if path.holding else moved
+
+        def jump(loop: Any) -> Any:
+            now, path, turn = loop
+            draws = map(by_path, stream.later(rounds=turn).wait_and_choice())
+            return *self.each(move, None, by_lane(now), by_lane(path), *draws), turn + 1
+
+        start = jnp.full(path.marks.shape, t), path, jnp.zeros((), u32)
+        return lax.while_loop(lambda loop: loop[0].min() < end, jump, start)[1]
+
+
+def _choose(first: jax.Array, a: Path, b: Path) -> Path:
+    return jax.tree.map(lambda x, y: jnp.where(first, x, y), a, b)

@@ -1,0 +1,115 @@
+"""Interval arithmetic: limits between which an expression is sure to lie."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from jaxepi.model.evaluate import COMPARISONS, apply
+from jaxepi.model.expression import Expr, fold
+
+Interval = tuple[Any, Any]
+
+_RISING = {"+", "min", "max", "exp", "tanh", "floor", "sum"}
+
+
+def bounds(xp: Any, root: Expr, known: dict[Expr, Interval], source: Callable[..., Interval]) -> Interval:
+    """Bounds on `root`. `source(expr, args)` bounds the `SOURCES`, and `known` grows as nodes are done."""
+
+    def combine(expr: Expr, args: list[Interval]) -> Interval:
+        return source(expr, args) if expr.op in expr.reads else _bound(xp, expr, args)
+
+    with np.errstate(all="ignore"):
+        return fold(root, combine, known)
+
+
+def _bound(xp: Any, expr: Expr, args: list[Interval]) -> Interval:
+    lows, highs = [low for low, _ in args], [high for _, high in args]
+    if all(low is high for low, high in args):
+        return (value := apply(xp, expr, lows)), value
+    if expr.op in _RISING:
+        return apply(xp, expr, lows), apply(xp, expr, highs)
+    match expr.op, args:
+        case (("log" | "sqrt"), [(low, high)]):
+            return apply(xp, expr, [xp.maximum(low, 0.0)]), apply(xp, expr, [high])
+        case "negate", [(low, high)]:
+            return -high, -low
+        case "-", [a, b]:
+            return a[0] - b[1], a[1] - b[0]
+        case (("*" | "scale"), [a, b]):
+            return _product(xp, a, b)
+        case "/", [a, b]:
+            return _product(xp, a, _reciprocal(xp, b))
+        case "@", [a, b]:
+            low, high = _product(xp, a, b)
+            return low.sum(1), high.sum(1)
+        case "abs", [a]:
+            return _magnitude(xp, a)
+        case "^", [a, b]:
+            return _power(xp, a, b)
+        case "sin", [(low, high)]:
+            return _cosine(xp, low - math.pi / 2, high - math.pi / 2)
+        case "cos", [(low, high)]:
+            return _cosine(xp, low, high)
+        case "where", [test, a, b]:
+            surely, maybe = _truth(xp, test)
+            low = xp.minimum(xp.where(maybe, a[0], np.inf), xp.where(surely, np.inf, b[0]))
+            return low, xp.maximum(xp.where(maybe, a[1], -np.inf), xp.where(surely, -np.inf, b[1]))
+    surely, maybe = _logic(xp, expr.op, args)
+    return xp.where(surely, 1.0, 0.0), xp.where(maybe, 1.0, 0.0)
+
+
+def _hull(xp: Any, values: list[Any]) -> Interval:
+    return reduce(xp.minimum, values), reduce(xp.maximum, values)
+
+
+def _product(xp: Any, a: Interval, b: Interval) -> Interval:
+    return _hull(xp, [xp.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b])
+
+
+def _reciprocal(xp: Any, a: Interval) -> Interval:
+    low, high = a
+    return (
+        xp.where((low < 0) & (high >= 0), -np.inf, xp.divide(1.0, high)),
+        xp.where((low <= 0) & (high >= 0), np.inf, xp.divide(1.0, low)),
+    )
+
+
+def _magnitude(xp: Any, a: Interval) -> Interval:
+    return xp.maximum(xp.maximum(a[0], -a[1]), 0.0), xp.maximum(-a[0], a[1])
+
+
+def _power(xp: Any, base: Interval, exponent: Interval) -> Interval:
+    low, high = _hull(xp, [xp.power(x, y) for x in _magnitude(xp, base) for y in exponent])
+    even = (exponent[0] == exponent[1]) & (exponent[0] % 2 == 0)
+    return xp.where((base[0] >= 0) | even, low, -high), high
+
+
+def _cosine(xp: Any, low: Any, high: Any) -> Interval:
+    def passes(angle: float) -> Any:
+        return xp.floor((high - angle) / math.tau) >= xp.ceil((low - angle) / math.tau)
+
+    least, most = _hull(xp, [xp.cos(low), xp.cos(high)])
+    return xp.where(passes(math.pi), -1.0, least), xp.where(passes(0.0), 1.0, most)
+
+
+def _truth(xp: Any, a: Interval) -> Interval:
+    """Whether a value is surely, and whether it is possibly, other than zero."""
+    return xp.logical_or(a[0] > 0, a[1] < 0), xp.logical_or(a[0] != 0, a[1] != 0)
+
+
+def _logic(xp: Any, op: str, args: list[Interval]) -> Interval:
+    if op in COMPARISONS:
+        low, high = args[0][0] - args[1][1], args[0][1] - args[1][0]
+        if op in ("==", "!="):
+            surely, maybe = _truth(xp, (low, high))
+            return (surely, maybe) if op == "!=" else (~maybe, ~surely)
+        ends = COMPARISONS[op](low, 0), COMPARISONS[op](high, 0)
+        return xp.logical_and(*ends), xp.logical_or(*ends)
+    surely, maybe = zip(*(_truth(xp, arg) for arg in args))
+    if op == "not":
+        return ~maybe[0], ~surely[0]
+    join = xp.logical_and if op == "and" else xp.logical_or
+    return join(*surely), join(*maybe)

@@ -1,0 +1,113 @@
+"""What a model's tables declare, with every expression resolved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import located, quote
+from jaxepi.model.events import Event, read_event
+from jaxepi.model.expression import TIME, Expr, node
+from jaxepi.model.factors import regroup
+from jaxepi.model.flows import Flow, split_flow
+from jaxepi.model.noise import Shake, read_noise
+from jaxepi.model.scope import Scope
+
+
+def start_key(compartment: str) -> str:
+    """The name under which a start travels with the parameters, so that a new one does not recompile."""
+    return f"{compartment}(0)"
+
+
+@dataclass(frozen=True)
+class Declarations:
+    scope: Scope
+    states: dict[str, Expr]
+    strata: int  # 0 without strata
+    starts: tuple[Expr, ...]
+    history: dict[int, Expr]
+    flows: tuple[Flow, ...]
+    shakes: tuple[Shake, ...]
+    events: tuple[Event, ...]
+    levers: tuple[Expr, ...]  # the parameters that events set
+
+    @classmethod
+    def read(cls, tables: dict[str, Any]) -> Declarations:
+        strata = sum(map(len, tables["strata"].values()))
+        positions = {name: i for i, name in enumerate(tables["compartments"])}
+        states = {name: node("state", value=i, rank=min(strata, 1)) for name, i in positions.items()}
+        set_by_events = {name for event in tables["events"] for name in event["set"]}
+        parameters = {
+            name: node("lever" if name in set_by_events else "parameter", value=name, rank=np.ndim(value))
+            for name, value in tables["parameters"].items()
+        }
+        inputs = {name: node("input", TIME, value=name) for name in tables["inputs"]}
+        scope = Scope({**states, **parameters, **inputs})
+        flows = _define(tables, scope, positions)
+
+        starts = []
+        for name, value in tables["compartments"].items():
+            with located(f"compartment {quote(name)}"):
+                given = node("parameter", value=start_key(name), rank=np.ndim(value))
+                starts.append(scope.resolve_fixed(value) if isinstance(value, str) else given)
+        history = {}
+        for name, value in tables["history"].items():
+            with located(f"history of {quote(name)}"):
+                listed = isinstance(value, list)
+                given = node("parameter", value=history_key(name), rank=1)
+                history[positions[name]] = given if listed else scope.resolve_fixed(value, timed=True)
+        events = []
+        for count, entry in enumerate(tables["events"], 1):
+            with located(f"event {quote(entry.get('name', count))}"):
+                events.append(read_event(entry, scope, [*parameters, *states]))
+
+        return cls(
+            scope=scope,
+            states=states,
+            strata=strata,
+            starts=tuple(starts),
+            history=history,
+            flows=flows,
+            shakes=tuple(read_noise(tables["noise"], scope, states, flows)),
+            events=tuple(events),
+            levers=tuple(expr for expr in parameters.values() if expr.op == "lever"),
+        )
+
+    def expressions(self) -> list[Expr]:
+        """Every expression that a run of this model can read."""
+        return [
+            *self.scope.symbols.values(),
+            *(flow.rate for flow in self.flows),
+            *(shake.amplitude for shake in self.shakes),
+            *(expr for event in self.events for expr in event.expressions()),
+        ]
+
+
+def history_key(compartment: str) -> str:
+    return f"{compartment}(<0)"
+
+
+def _define(tables: dict[str, Any], scope: Scope, positions: dict[str, int]) -> tuple[Flow, ...]:
+    """Give `scope` the derived values and the flows' rates, and return the flows."""
+    definitions = {name: (f"derived value {quote(name)}", text) for name, text in tables["derived"].items()}
+    changes, keys = {}, {}
+    for name, text in tables["flows"].items():
+        place = f"flow {quote(name)}"
+        with located(place):
+            changes[name], rate = split_flow(text, positions)
+        # In expressions a flow's name means its rate, unless the name already has a meaning.
+        keys[name] = place if name in scope.symbols or name in definitions else name
+        definitions[keys[name]] = (place, rate)
+    scope.define(definitions)
+    flows = []
+    for name, key in keys.items():
+        place, rate = definitions[key]
+        with located(place):
+            flows.append(Flow(name, changes[name], regroup(scope.resolve(rate))))
+        if key == name:
+            scope.symbols[name] = flows[-1].rate
+        else:
+            del scope.symbols[key]
+    return tuple(flows)

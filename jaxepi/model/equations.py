@@ -1,0 +1,199 @@
+"""The structure of one run's equations: all that decides the compiled code, and none of the numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import ModelError, require_known
+from jaxepi.model.bounds import Interval, bounds
+from jaxepi.model.events import Event, switch_time
+from jaxepi.model.expression import Expr, find, node, walk
+from jaxepi.model.factors import per_capita
+from jaxepi.model.flows import Change, Flow, Move, moves_of
+from jaxepi.model.model import Model
+from jaxepi.model.noise import NOISE_KINDS, Shake, demographic_noise
+from jaxepi.model.points import Points
+from jaxepi.model.scope import before_events
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The state is the compartments, then a tally for each flow whose amount is wanted."""
+
+    names: tuple[str, ...]
+    strata: int  # 0 without strata
+    starts: tuple[Expr, ...]
+    history: tuple[Expr, ...]
+    flows: tuple[Flow, ...]
+    reversible: tuple[bool, ...]  # for each flow, whether its rate might be negative
+    tallies: int
+    shakes: tuple[Shake, ...]
+    environmental: int  # the number of processes from [noise]; the demographic ones follow them
+    demographic: int
+    events: tuple[Event, ...]
+    levers: tuple[Expr, ...]
+    observed: tuple[Expr, ...]  # further expressions that the caller will evaluate
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        points: Points,
+        *,
+        noise: str = "none",
+        tallied: Sequence[str] = (),
+        observed: Sequence[Expr] = (),
+        unknown: Sequence[str] = (),
+    ) -> Equations:
+        """The equations at `points`. Parameters named in `unknown` may take any value later."""
+        declared = model.declared
+        require_known("kind of noise", [noise], NOISE_KINDS)
+        if noise in ("environmental", "both") and not declared.shakes:
+            raise ModelError(f'noise="{noise}" needs a [noise] table. Add one, or use noise="demographic".')
+        size = len(declared.states)
+        tallies = [(name, (size + i, 1.0)) for i, name in enumerate(tallied)]
+        flows = tuple(
+            replace(flow, change=(*flow.change, *(entry for name, entry in tallies if name == flow.name)))
+            for flow in declared.flows
+        )
+        shakes = [
+            shake if shake.flow is None else replace(shake, change=flows[shake.flow].change)
+            for shake in (declared.shakes if noise in ("environmental", "both") else ())
+        ]
+        environmental = len({shake.process for shake in shakes})
+        demographic = demographic_noise(flows, environmental) if noise in ("demographic", "both") else []
+        equations = cls(
+            names=tuple(declared.states),
+            strata=declared.strata,
+            starts=declared.starts,
+            history=tuple(declared.history.get(i, start) for i, start in enumerate(declared.starts)),
+            flows=flows,
+            reversible=(True,) * len(flows),
+            tallies=len(tallied),
+            shakes=(*shakes, *demographic),
+            environmental=environmental,
+            demographic=len(demographic),
+            events=declared.events,
+            levers=declared.levers,
+            observed=tuple(observed),
+        )
+        lowest = _lower_bounds(equations, model, points, unknown)
+        return replace(equations, reversible=tuple(not lowest(flow.rate) >= 0 for flow in flows))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one compartment."""
+        return (self.strata,) if self.strata else ()
+
+    @cached_property
+    def states(self) -> tuple[Expr, ...]:
+        return tuple(node("state", value=i, rank=len(self.shape)) for i in range(len(self.names)))
+
+    @cached_property
+    def moves(self) -> tuple[Move, ...]:
+        return tuple(
+            m for flow, back in zip(self.flows, self.reversible) for m in moves_of(flow, self.states, back)
+        )
+
+    @cached_property
+    def entries(self) -> list[list[tuple[Move, float]]]:
+        """For each compartment, the moves that fill it and by how many units."""
+        return self._by_compartment((move, move.targets) for move in self.moves)
+
+    @cached_property
+    def exits(self) -> list[list[tuple[Move, float]]]:
+        """For each compartment, the moves that drain it and by how many units."""
+        return self._by_compartment((move, move.sources) for move in self.moves)
+
+    def _by_compartment(self, changes: Iterable[tuple[Move, Change]]) -> list[list[tuple[Move, float]]]:
+        lists: list[list[tuple[Move, float]]] = [[] for _ in self.names]
+        for move, change in changes:
+            for i, units in change:
+                lists[i].append((move, units))
+        return lists
+
+    @cached_property
+    def dynamics(self) -> tuple[Expr, ...]:
+        """The expressions that move the state: rates, amplitudes and events."""
+        return (
+            *(flow.rate for flow in self.flows),
+            *(shake.amplitude for shake in self.shakes),
+            *(expr for event in self.events for expr in event.expressions()),
+        )
+
+    @cached_property
+    def delays(self) -> tuple[Expr, ...]:
+        return tuple(find("delay", [*self.dynamics, *self.observed]))
+
+    @cached_property
+    def breaks(self) -> tuple[Expr, ...]:
+        """Times that no step may cross: events, switches such as `t > 30`, and the end of each history."""
+        times = [at for event in self.events for at in event.times]
+        times += [at for expr in walk(self.dynamics) if (at := switch_time(expr))]
+        times += [d.args[0] for d in self.delays if self.history[d.value] is not self.starts[d.value]]
+        return tuple(dict.fromkeys(times))
+
+    @cached_property
+    def constants(self) -> tuple[Expr, ...]:
+        """The largest subexpressions made of parameters alone. They are computed before the time loop."""
+        roots = [
+            *self.dynamics,
+            *self.observed,
+            *self.starts,
+            *self.history,
+            *map(before_events, self.levers),
+            *(expr for move in self.moves for expr in move.per_capita),
+            *(move.rate for move in self.moves),
+            *(per_capita(s.amplitude, self.states[i]) for s in self.shakes for i, n in s.change if n < 0),
+            *(shake.relative for shake in self.shakes if shake.relative),
+        ]
+        inner = [arg for expr in walk(roots) if not expr.is_constant for arg in expr.args]
+        return tuple(dict.fromkeys(expr for expr in [*roots, *inner] if expr.reads == {"parameter"}))
+
+
+def _lower_bounds(
+    equations: Equations, model: Model, points: Points, unknown: Sequence[str]
+) -> Callable[[Expr], float]:
+    """A function that bounds an expression from below, over all points, times and non-negative states."""
+    evaluate = points.evaluator(model.values())
+    levers: Mapping[Expr, Interval] = dict.fromkeys(equations.levers, (0.0, np.inf))
+
+    def spread(expr: Expr, low: Any, high: Any) -> Interval:
+        shape = (*equations.shape * expr.rank, 1)
+        return np.full(shape, low), np.full(shape, high)
+
+    def source(expr: Expr, args: list[Interval]) -> Interval:
+        match expr.op:
+            case "parameter" if expr.value in unknown:
+                return spread(expr, -np.inf, np.inf)
+            case "parameter":
+                return (value := evaluate(expr)), value
+            case "lever":
+                return spread(expr, *levers[expr])
+            case "input":
+                return spread(expr, (values := model.series[expr.value].values).min(), values.max())
+            case "delay" if not equations.history[expr.value].is_constant:
+                return spread(expr, -np.inf, np.inf)
+        return spread(expr, 0.0, np.inf)
+
+    def extent(expr: Expr, known: dict[Expr, Interval]) -> Interval:
+        low, high = bounds(np, expr, known, source)
+        return np.min(low), np.max(high)
+
+    # If levers that are not negative are never set negative, by induction they keep within these bounds.
+    settings = [pair for event in equations.events for pair in event.assignments]
+    reach = {
+        lever: np.array(
+            [extent(v, {}) for v in [before_events(lever), *(v for x, v in settings if x is lever)]]
+        )
+        for lever in equations.levers
+    }
+    sound = all((values >= 0).all() for values in reach.values())
+    levers = {lever: (v.min(), v.max()) if sound else (-np.inf, np.inf) for lever, v in reach.items()}
+    known: dict[Expr, Interval] = {}
+    return lambda expr: extent(expr, known)[0]

@@ -1,0 +1,122 @@
+"""The parameter points of a sweep."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxepi import tables
+from jaxepi.errors import ModelError, located, quote, require_known
+from jaxepi.model.declarations import Declarations, start_key
+from jaxepi.model.entries import RESERVED
+from jaxepi.model.evaluate import from_parameters
+from jaxepi.model.expression import Expr, find
+from jaxepi.model.values import number_list, refuse_repeats, table
+
+MAX_POINTS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Points:
+    """A grid or a list of points, flattened. With nothing swept there is one point and no dimension."""
+
+    sizes: dict[str, int]  # of each dimension
+    coords: dict[str, tuple[str, np.ndarray]]  # each swept name's dimension and labels
+    columns: dict[str, np.ndarray]  # each swept name's value at every point
+
+    @classmethod
+    def of(cls, sweep: Any, model_tables: Mapping[str, Any]) -> Points:
+        """A full grid from a mapping, or a point for each row of a DataFrame or a file."""
+        names = [*model_tables["parameters"], *model_tables["compartments"]]
+        is_design = isinstance(sweep, pd.DataFrame | str | os.PathLike)
+        given = tables.read_design(sweep, names=names) if is_design else table(sweep, '"beta": [3, 4, 5]')
+        require_known("parameter", given, names)
+        for name in given:
+            if name in RESERVED or name in model_tables["strata"]:
+                raise ModelError(f"results use the name {quote(name)} themselves. Rename it in the model.")
+            if np.ndim(model_tables["parameters"].get(name)) == 2:
+                raise ModelError(f"{quote(name)} is a matrix. Sweep a number that multiplies it.")
+        if is_design:
+            size = len(next(iter(given.values())))
+            return cls({"point": size}, {name: ("point", column) for name, column in given.items()}, given)
+        axes = {}
+        for name, values in given.items():
+            with located(quote(name)):
+                axes[name] = number_list(values)
+                if not len(axes[name]):
+                    raise ModelError("the list is empty. Give at least one value.")
+                refuse_repeats(axes[name].tolist())
+        sizes = {name: len(axis) for name, axis in axes.items()}
+        if (size := math.prod(sizes.values())) > MAX_POINTS:
+            raise ModelError(f"its {size:,} points would not fit in memory. Sweep fewer values.")
+        columns = {name: grid.ravel() for name, grid in zip(axes, np.meshgrid(*axes.values(), indexing="ij"))}
+        return cls(sizes, {name: (name, axis) for name, axis in axes.items()}, columns)
+
+    def __len__(self) -> int:
+        return math.prod(self.sizes.values())
+
+    def swept_values(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Those of a model's `values` that the sweep replaces, with the points along a first axis."""
+        swept = {}
+        for name, column in self.columns.items():
+            key = name if name in values else start_key(name)
+            shape = values[key].shape
+            swept[key] = np.broadcast_to(column.reshape(-1, *(1,) * len(shape)), (len(self), *shape))
+        return swept
+
+    def evaluator(self, values: Mapping[str, np.ndarray]) -> Callable[[Expr], np.ndarray]:
+        """Constant expressions at every point. The last axis is the points, or 1 long if they all agree."""
+        shared = {name: value[..., None] for name, value in values.items()}
+        swept = {name: np.moveaxis(value, 0, -1) for name, value in self.swept_values(values).items()}
+        evaluate = from_parameters(np, {**shared, **swept})
+        return lambda expr: np.atleast_1d(evaluate(expr))
+
+    def check(self, declared: Declarations, values: Mapping[str, np.ndarray]) -> None:
+        """Refuse starts, lags and event times that are negative or not finite at any point."""
+        names = list(declared.states)
+        checks = [(f"compartment {quote(name)}", "start", x) for name, x in zip(names, declared.starts)]
+        checks += [(f"history of {quote(names[i])}", "value", x) for i, x in declared.history.items()]
+        checks += [(f"event {k}", "time", at) for k, e in enumerate(declared.events, 1) for at in e.times]
+        self._require_not_negative(checks, values)
+        self.check_lags(find("delay", declared.expressions()), names, values)
+
+    def check_lags(
+        self, delays: Sequence[Expr], names: Sequence[str], values: Mapping[str, np.ndarray]
+    ) -> None:
+        self._require_not_negative(
+            [(f"delay({names[d.value]}, ...)", "lag", d.args[0]) for d in delays], values
+        )
+
+    def _require_not_negative(
+        self, checks: list[tuple[str, str, Expr]], values: Mapping[str, np.ndarray]
+    ) -> None:
+        evaluate = self.evaluator(values)
+        for place, what, expr in checks:
+            value = evaluate(expr) if expr.is_constant else np.zeros(1)
+            if len(bad := np.argwhere(~np.isfinite(value) | (value < 0))):
+                where = f" at {self.describe(bad[0][-1])}" if value.shape[-1] > 1 else ""
+                raise ModelError(
+                    f"{place}: its {what} is {value[tuple(bad[0])]:g}{where}. "
+                    "It must be finite and not negative."
+                )
+
+    def describe(self, point: int) -> str:
+        return ", ".join(f"{name} = {column[point]:g}" for name, column in self.columns.items())
+
+    def label(
+        self, values: np.ndarray, coords: Mapping[str, Sequence[Any] | np.ndarray] = {}
+    ) -> xr.DataArray:
+        """An array over (points, *coords) as a DataArray over the sweep's dimensions and `coords`."""
+        rows = {"point": np.arange(len(self))} if "point" in self.sizes else {}
+        return xr.DataArray(
+            values.reshape((*self.sizes.values(), *values.shape[1:])),
+            dims=[*self.sizes, *coords],
+            coords={**rows, **self.coords, **{name: (name, np.asarray(c)) for name, c in coords.items()}},
+        )

@@ -1,0 +1,176 @@
+"""A model's equations with numbers in them: all that a scheme or an analysis sees of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxepi.model.bounds import bounds
+from jaxepi.model.equations import Equations
+from jaxepi.model.evaluate import evaluator, from_parameters
+from jaxepi.model.expression import TIME, Expr
+from jaxepi.model.flows import Change
+from jaxepi.model.inputs import Series
+from jaxepi.model.past import Past
+from jaxepi.model.scope import before_events
+from jaxepi.model.state import Noise, Scalar, State
+
+
+@dataclass(frozen=True)
+class System:
+    """The Itô equation dx = drift(t, x) dt + diffusion(t, x, dW) of one path at one parameter point.
+
+    Without a `past`, `delay(X, tau)` reads the present X, as it does at an equilibrium.
+    """
+
+    equations: Equations
+    dtype: Any
+    known: Mapping[Expr, Any]  # the constants, and the levers once events may have set them
+    series: Mapping[str, Series] = field(default_factory=dict)
+    past: Past | None = None
+    window: tuple[Scalar, Scalar] | None = None  # the step being taken
+
+    @classmethod
+    def of(
+        cls, equations: Equations, values: Mapping[str, Any], series: Mapping[str, Series], dtype: Any
+    ) -> System:
+        """The system at the parameter `values`, which may be traced."""
+        evaluate = from_parameters(jnp, values)
+        known = {expr: jnp.asarray(evaluate(expr), dtype) for expr in equations.constants}
+        return cls(equations, dtype, known, series)
+
+    def knowing(self, values: Mapping[Expr, Any]) -> System:
+        return replace(self, known={**self.known, **values})
+
+    def at(self, t: Scalar, x: State) -> Callable[[Expr], Any]:
+        """A function that evaluates the model's expressions at this time and state."""
+        t = self._inside_step(jnp.asarray(t, self.dtype))
+
+        def source(expr: Expr, args: list[Any]) -> Any:
+            match expr.op:
+                case "time":
+                    return t
+                case "state":
+                    return x[expr.value]
+                case "lever":
+                    return self.known[before_events(expr)]
+                case "input":
+                    return self.series[expr.value].at(args[0]).astype(self.dtype)
+                case "delay":
+                    return self._delayed(expr.value, t - args[0], t, x)
+                case "tiny":
+                    return float(jnp.finfo(self.dtype).eps) ** 2
+            raise KeyError(f"{expr} is not among the equations' expressions")
+
+        return evaluator(jnp, self.known, source)
+
+    def _inside_step(self, t: Scalar) -> Scalar:
+        """A step's ends move inwards by a rounding error, so that a rate which jumps there is read on this side."""
+        if self.window is None:
+            return t
+        start, stop = (jnp.asarray(end, self.dtype) for end in self.window)
+        margin = jnp.minimum(8 * jnp.finfo(self.dtype).eps * stop, (stop - start) / 4)
+        inside = jnp.clip(t, start + margin, stop - margin)
+        return t + jax.lax.stop_gradient(jnp.where(abs(inside - t) <= 2 * margin, inside - t, 0))
+
+    def _delayed(self, compartment: int, then: Scalar, t: Scalar, x: State) -> Any:
+        if self.past is None:
+            return x[compartment]
+        history = self.knowing({TIME: jnp.minimum(then, 0)}).at(t, x)(self.equations.history[compartment])
+        return jnp.where(then < 0, history, self.past.at(compartment, then, t, x[compartment]))
+
+    def full(self, value: Any) -> jax.Array:
+        """`value` in the shape and precision of a compartment."""
+        return jnp.broadcast_to(jnp.asarray(value, self.dtype), self.equations.shape)
+
+    def start(self) -> State:
+        value = self.at(jnp.zeros(()), State(()))
+        return State(map(self.full, [*map(value, self.equations.starts), *[0] * self.equations.tallies]))
+
+    def net(self, amounts: Iterable[tuple[Change, Any]]) -> State:
+        """The change of state when each change is made `amount` times."""
+        terms: list[list[Any]] = [[] for _ in range(len(self.equations.names) + self.equations.tallies)]
+        for change, amount in amounts:
+            for i, units in change:
+                terms[i].append(amount if units == 1 else units * amount)
+        return State(self.full(total(column)) for column in terms)
+
+    def rates(self, t: Scalar, x: State) -> list[jax.Array]:
+        """Of each flow."""
+        value = self.at(t, x)
+        return [self.full(value(flow.rate)) for flow in self.equations.flows]
+
+    def rate_ceilings(self, t: Scalar, stop: Scalar, x: State) -> list[jax.Array]:
+        """For each flow, a rate that it cannot exceed before `stop` while the state stays `x`."""
+        first, last = self.at(t, x), self.at(stop, x)
+
+        def source(expr: Expr, _: Any) -> tuple[Any, Any]:
+            if "time" not in expr.reads:
+                return (value := first(expr)), value
+            ends = first(expr), last(expr)  # steps end at an input's knots, so it is straight in between
+            return jnp.minimum(*ends), jnp.maximum(*ends)
+
+        known = {expr: (value, value) for expr, value in self.known.items()}
+        return [
+            self.full(jnp.maximum(bounds(jnp, f.rate, known, source)[1], 0)) for f in self.equations.flows
+        ]
+
+    def drift(self, t: Scalar, x: State) -> State:
+        return self.net(zip((flow.change for flow in self.equations.flows), self.rates(t, x)))
+
+    def diffusion(self, t: Scalar, x: State, dw: Noise) -> State:
+        value = self.at(t, x)
+        return self.net((s.change, value(s.amplitude) * dw[s.process]) for s in self.equations.shakes)
+
+    def no_noise(self) -> Noise:
+        """A zero increment of every Wiener process."""
+        shapes = [()] * self.equations.environmental + [self.equations.shape] * self.equations.demographic
+        return Noise(jnp.zeros(shape, self.dtype) for shape in shapes)
+
+    def noise_on_itself(self, t: Scalar, x: State, dw: Noise | None = None) -> State:
+        """Σ g′g over the processes: twice the drift by which Itô's and Stratonovich's equations differ.
+
+        With `dw`, the term of each pair of processes is weighted by their increments, as in Milstein's
+        scheme. A demographic process pairs only with itself, as √rate has no slope at an empty compartment.
+        """
+        equations = self.equations
+
+        def along(weights: Mapping[int, Any]) -> State:
+            def spread(y: State) -> State:
+                value = self.at(t, y)
+                shakes = (shake for shake in equations.shakes if shake.process in weights)
+                return self.net((s.change, value(s.amplitude) * weights[s.process]) for s in shakes)
+
+            return jax.jvp(spread, (x,), (spread(x),))[1]
+
+        processes = range(equations.environmental)
+        groups = [{k: 1.0} for k in processes] if dw is None else [{k: dw[k] for k in processes}]
+        counted = []
+        for shake in equations.shakes[len(equations.shakes) - equations.demographic :]:
+            assert shake.flow is not None
+            slope = self._slope_along_own_change(t, x, shake.flow)
+            counted.append((shake.change, slope / 2 * (1 if dw is None else dw[shake.process] ** 2)))
+        return sum(map(along, groups), self.net(counted))
+
+    def _slope_along_own_change(self, t: Scalar, x: State, position: int) -> jax.Array:
+        """How the size of a flow's rate responds to one unit of that flow, in each stratum by itself."""
+        flow = self.equations.flows[position]
+
+        def slope(units: Any) -> jax.Array:
+            direction = self.net([(flow.change, units)])
+            rate, change = jax.jvp(lambda y: self.full(self.at(t, y)(flow.rate)), (x,), (direction,))
+            return jnp.sign(rate) * change
+
+        if not self.equations.strata:
+            return slope(1.0)
+        return jnp.diagonal(jax.vmap(slope)(jnp.eye(self.equations.strata, dtype=self.dtype)))
+
+
+def total(terms: Iterable[Any]) -> Any:
+    """A sum that adds no zero to start with, which XLA would have to keep."""
+    return reduce(lambda a, b: a + b, list(terms) or [0.0])

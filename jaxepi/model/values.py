@@ -1,0 +1,125 @@
+"""Checks on the plain values in a model's tables."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxepi import tables
+from jaxepi.errors import ModelError, quote, require_known
+
+
+def finite_number(value: Any) -> float:
+    if not isinstance(value, str | bytes | bool | np.bool_) and not getattr(value, "shape", ()):
+        try:
+            if not np.iscomplexobj(value) and math.isfinite(result := float(value)):
+                return result
+        except (TypeError, ValueError, OverflowError):
+            pass
+    raise ModelError(f"expected a finite number, but got {quote(value)}.")
+
+
+def positive_number(value: Any) -> float:
+    if (result := finite_number(value)) <= 0:
+        raise ModelError(f"it must be greater than 0, but is {result:g}.")
+    return result
+
+
+def whole_number(value: Any, low: int, high: int) -> int:
+    number = finite_number(value)
+    if number != int(number) or not low <= int(value) <= high:
+        raise ModelError(f"it must be a whole number from {low:,} to {high:,}, but is {quote(value)}.")
+    return int(value)
+
+
+def flag(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"it must be true or false, but is {quote(value)}.")
+    return bool(value)
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or bool(getattr(value, "shape", ()))
+
+
+def number_list(values: Any) -> np.ndarray:
+    """One number or a list of them, as a vector."""
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiu":
+        if np.isfinite(values).all():
+            return values.astype(float)
+        values = values.tolist()
+    return np.array([finite_number(value) for value in (values if is_list(values) else [values])])
+
+
+def name_list(values: Any) -> list[str]:
+    """One name or a list of them."""
+    names = list(values) if is_list(values) else [values]
+    if not all(isinstance(name, str) for name in names):
+        raise ModelError(f'expected a list of names such as ["S", "I"], but got {quote(values)}.')
+    refuse_repeats(names)
+    return [str(name) for name in names]
+
+
+def refuse_repeats(items: Iterable[Any]) -> None:
+    seen = set()
+    for item in items:
+        if item in seen:
+            raise ModelError(f"{quote(item)} is listed twice. Remove one.")
+        seen.add(item)
+
+
+def table(value: Any, example: str, keys: Iterable[str] | None = None) -> dict[str, Any]:
+    """`value` as a table, which may hold only `keys` if they are given."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise ModelError(f"expected a table such as {{ {example} }}, but got {quote(value)}.")
+    if keys is not None:
+        require_known("key", value, keys)
+    return dict(value)
+
+
+def file_entry(entry: Mapping[str, Any], folder: Path) -> tuple[Path, dict[str, Any]]:
+    """The path in `{ file = ... }` and the options for its reader."""
+    options = dict(entry)
+    file = options.pop("file", None)
+    if not isinstance(file, str | os.PathLike):
+        raise ModelError('name the file to read, as in { file = "values.csv" }.')
+    return folder / Path(file).expanduser(), options
+
+
+def stratified_value(value: Any, labels: tuple[str, ...], folder: Path) -> Any:
+    """A number, or a list or nested list with an entry per stratum, as plain floats."""
+    if not (is_list(value) or isinstance(value, Mapping)):
+        return finite_number(value)
+    if not labels:
+        raise ModelError("a list or a file needs a [strata] table. To try several values, use a sweep.")
+    if isinstance(value, Mapping):
+        options = table(value, "", ["file", "column", "encoding", "decimal", "sheet"])
+        path, options = file_entry(options, folder)
+        return tables.read_array(path, labels, **options).tolist()
+    if hasattr(value, "reindex"):
+        value = _in_order(value, labels)
+    rows = [number_list(row).tolist() if is_list(row) else finite_number(row) for row in value]
+    widths = {len(row) if isinstance(row, list) else None for row in rows}
+    if len(rows) != len(labels) or widths not in ({None}, {len(labels)}):
+        size = len(labels)
+        raise ModelError(
+            f"there are {size} strata, so give one number, {size} numbers, or {size} rows of {size}. "
+            f"This has {len(rows)} {'numbers' if widths == {None} else 'rows, or rows of another length'}."
+        )
+    return rows
+
+
+def _in_order(labelled: Any, labels: tuple[str, ...]) -> np.ndarray:
+    """The values of a pandas or xarray object, in the order of `labels` along each axis that carries them."""
+    labelled = labelled.to_pandas() if hasattr(labelled, "to_pandas") else labelled
+    values = labelled.to_numpy()
+    for axis, index in enumerate(labelled.axes):
+        names = [str(name) for name in index]
+        if sorted(names) == sorted(labels):
+            values = values.take([names.index(label) for label in labels], axis)
+    return values

@@ -1,0 +1,157 @@
+"""The answer of a run, and its files."""
+
+from __future__ import annotations
+
+import json
+import platform
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from jaxepi.errors import ModelError
+from jaxepi.model import Model
+from jaxepi.results.files import PathLike, require_writable, whole_file, write_csv
+from jaxepi.results.statistics import NotRequested, Statistics
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+SUFFIXES = (".nc", ".csv")
+OUTCOME = "outcome_"  # what the names of the outcomes' statistics start with in the dataset
+
+
+class Result(Statistics):
+    """Statistics over the sweep's dimensions, `time`, `variable` and any strata, with a record of the run."""
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset, model: Model, settings: dict[str, Any]) -> Result:
+        versions = {name: version(name) for name in ("jaxepi", "jax", "jaxlib", "numpy")}
+        record = {
+            "model": model.to_dict(),
+            "settings": settings,
+            "versions": {**versions, "python": platform.python_version()},
+        }
+        texts = {name: json.dumps(value, default=str) for name, value in record.items()}
+        return cls(dataset.assign_attrs(format_version=FORMAT_VERSION, **texts))
+
+    @property
+    def outcomes(self) -> Statistics:
+        """The same statistics over `outcome`, of the paths that never failed."""
+        if OUTCOME + "mean" not in self._dataset:
+            raise NotRequested(
+                'this result has no outcomes. Run simulate() with outcomes={"peak": "peak(I)"}.'
+            )
+        return Statistics(self._dataset, OUTCOME)
+
+    @property
+    def negative(self) -> xr.DataArray:
+        """How many paths ever had a compartment below zero."""
+        return self._get("negative")
+
+    @property
+    def failed(self) -> xr.DataArray:
+        """How many paths stopped being finite."""
+        return self._get("failed")
+
+    @property
+    def count(self) -> xr.DataArray:
+        """How many paths the statistics use at each time."""
+        return self._get("count")
+
+    @property
+    def steps(self) -> xr.DataArray:
+        """How many steps each path took, with those cut by events."""
+        return self._get("steps")
+
+    @property
+    def step_size(self) -> xr.DataArray:
+        """The longest scheduled step on the way to each save."""
+        return self._get("step_size")
+
+    @cached_property
+    def model(self) -> Model:
+        """The model as it was run, with `params` and `initial` in it."""
+        return Model(**json.loads(self._dataset.attrs["model"]))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return json.loads(self._dataset.attrs["settings"])
+
+    @property
+    def seed(self) -> int:
+        return self.settings["seed"]
+
+    @property
+    def versions(self) -> dict[str, str]:
+        return json.loads(self._dataset.attrs["versions"])
+
+    def to_xarray(self) -> xr.Dataset:
+        """Everything, as one Dataset. The names of the outcomes' statistics start with "outcome_"."""
+        derived = {"std": self.std} | ({"corr": self.corr} if hasattr(self, "cov") else {})
+        return self._dataset.assign(derived)
+
+    def save(self, path: PathLike) -> None:
+        """Write everything to a .nc file, or the tidy table to a .csv file and any outcomes beside it."""
+        path = require_writable(path, SUFFIXES)
+        if path.suffix.lower() == ".nc":
+            content = self.to_xarray().to_netcdf(
+                engine="h5netcdf"
+            )  # in memory: HDF5 copes badly with a full disk
+            with whole_file(path) as scratch:
+                scratch.write_bytes(content)
+            return
+        write_csv(self.to_dataframe(), path)
+        if hasattr(self, "outcomes"):
+            write_csv(self.outcomes.to_dataframe(), outcomes_path(path))
+
+    def plot(self, path: PathLike | None = None, **options: Any) -> Figure:
+        """Draw the result, and write the picture to `path` if given. See `jaxepi.results.plots.plot`."""
+        from jaxepi.results.plots import plot  # matplotlib is slow to import
+
+        return plot(self, path, **options)
+
+    def __repr__(self) -> str:
+        settings, mean = self.settings, self.mean
+        paths, longest = settings["paths"], float(self.step_size.max())
+        noise = (
+            "no"
+            if settings["noise"] == "none"
+            else settings["noise"].replace("both", "environmental and demographic")
+        )
+        lines = [
+            f"{self.model.name}: {paths:,} path{'s' * (paths != 1)} of {settings['scheme']} with {noise} noise, seed {self.seed}",
+            f"{int(self.steps.max()):,} steps of up to {longest:.4g} to t = {settings['t_end']:g}; "
+            + ", ".join(f"{name} ({size:,})" for name, size in mean.sizes.items()),
+            f"{int(self.negative.sum()):,} went negative, {int(self.failed.sum()):,} failed",
+            "",
+            repr(Statistics(self._dataset.isel(time=[-1]))),
+        ]
+        return "\n".join([*lines, "", repr(self.outcomes)] if hasattr(self, "outcomes") else lines)
+
+
+def outcomes_path(path: Path) -> Path:
+    return path.with_suffix(".outcomes" + path.suffix)
+
+
+def open_result(path: PathLike) -> Result:
+    """Read back a .nc file that `Result.save` wrote."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise ModelError(f"{path}: there is no such file.")
+    try:
+        dataset = xr.load_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise ModelError(
+            f"{path}: this is not a netCDF file, or it is damaged. Only a .nc result reopens."
+        ) from None
+    if not {"format_version", "model", "settings"} <= dataset.attrs.keys() or "mean" not in dataset:
+        raise ModelError(f"{path}: this is not a jaxepi result. Open it with xarray.open_dataset.")
+    if (found := int(dataset.attrs["format_version"])) > FORMAT_VERSION:
+        raise ModelError(
+            f"{path}: its format is {found} and this jaxepi reads up to {FORMAT_VERSION}. Upgrade jaxepi."
+        )
+    return Result(dataset.drop_vars(["std", "corr"], errors="ignore"))

@@ -1,0 +1,76 @@
+"""What is kept of a tile of paths, and how tiles merge."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.results import quantiles
+from jaxepi.results.moments import Moments
+
+
+class Sample(NamedTuple):
+    """Statistics over paths of some quantities. Arrays are over (time, variable, stratum, point, ...)."""
+
+    moments: Moments
+    pairs: Moments | None = None  # of the means of antithetic pairs
+    sketch: quantiles.Sketch = ()
+    paths: np.ndarray | None = None  # the first paths themselves
+
+    def merge(self, later: Sample) -> Sample:
+        kept = [paths for paths in (self.paths, later.paths) if paths is not None]
+        return Sample(
+            self.moments.merge(later.moments),
+            self.pairs and later.pairs and self.pairs.merge(later.pairs),
+            quantiles.merge(self.sketch, later.sketch),
+            np.concatenate(kept, -1) if len(kept) == 2 else self.paths,
+        )
+
+    def standard_error(self) -> np.ndarray:
+        units = self.pairs or self.moments
+        return np.sqrt(units.variance() / np.maximum(units.paths, 1))
+
+    def statistics(self, levels: Sequence[float], noisy: bool) -> dict[str, np.ndarray]:
+        """Each statistic under its name in a result."""
+        moments = self.moments
+        absent = np.where(moments.paths > 0, 0.0, np.nan)
+        found = {
+            "mean": moments.mean + absent,
+            "var": moments.variance() if noisy else moments.squares + absent,
+            "sem": self.standard_error() if noisy else moments.squares + absent,
+            "min": moments.low + absent,
+            "max": moments.high + absent,
+        }
+        if moments.products is not None:
+            spare = np.where(moments.paths > 1, moments.paths - 1, np.nan) if noisy else 1 + absent
+            found["cov"] = moments.products / spare[:, None]
+        if self.sketch:
+            inner = quantiles.quantiles(self.sketch, levels)
+            at = np.asarray(levels)
+            found["quantiles"] = np.select(
+                [at == 0, at == 1], [found[k][..., None] for k in ("min", "max")], inner
+            )
+        if self.paths is not None:
+            found["paths"] = self.paths
+        return found
+
+
+class Summary(NamedTuple):
+    """Consecutive paths at one block of sweep points. Merging in the order of the paths fixes every bit."""
+
+    paths: int
+    saves: Sample
+    outcomes: Sample | None
+    negative: np.ndarray  # by point
+    failed: np.ndarray
+
+    def merge(self, later: Summary) -> Summary:
+        return Summary(
+            self.paths + later.paths,
+            self.saves.merge(later.saves),
+            self.outcomes and later.outcomes and self.outcomes.merge(later.outcomes),
+            self.negative + later.negative,
+            self.failed + later.failed,
+        )

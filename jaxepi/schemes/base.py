@@ -1,0 +1,58 @@
+"""What a scheme is."""
+
+import abc
+from typing import Any, ClassVar, Protocol
+
+import equinox as eqx
+import jax
+
+from jaxepi.errors import ModelError, quote
+from jaxepi.model import Equations, Noise, Scalar, State, System
+
+
+class Scheme(eqx.Module):
+    """One step of one path, as a pure function. A subclass needs only `step`; its fields are plain numbers."""
+
+    name: ClassVar[str] = ""
+    order: ClassVar[int | None] = None  # without noise
+    weak_order: ClassVar[float | None] = None  # with noise proportional to the compartments
+    strong_order: ClassVar[float | None] = None  # likewise; 0 if the limit is not the Itô equation
+    positive: ClassVar[bool] = False  # whether states stay non-negative at any step
+    splits_noise: ClassVar[bool] = (
+        False  # whether `dw` lists the first half-step's increments, then the second's
+    )
+
+    @abc.abstractmethod
+    def step(self, system: System, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
+        """The state at `t + dt`, given the Wiener increments `dw`, each of variance `dt`."""
+
+    def check(self, equations: Equations) -> None:
+        """Raise a ModelError, or warn, if this scheme cannot serve these equations."""
+
+    @property
+    def label(self) -> str:
+        """The name of a scheme with default settings, and otherwise how to build it."""
+        if "name" in vars(type(self)) and self == type(self)():
+            return self.name
+        return " ".join(repr(self).split())
+
+
+class Dice(Protocol):
+    """The random numbers of one path in one step."""
+
+    def uniforms(self, stream: Any, shape: tuple[int, ...] = ()) -> tuple[jax.Array, jax.Array]:
+        """Two independent arrays, uniform on (0, 1). Each whole number `stream` gives others."""
+
+
+class CountScheme(Scheme):
+    """A scheme on whole individuals. It draws its own noise: `step` gets `Dice` in place of `dw`."""
+
+    positive = True
+
+    def check(self, equations: Equations) -> None:
+        for flow in equations.flows:
+            if any(amount != int(amount) for _, amount in flow.change):
+                raise ModelError(
+                    f"{self.name} moves whole individuals, but flow {quote(flow.name)} moves a fraction of "
+                    'one. Use whole amounts, or scheme="patankar" with noise="demographic".'
+                )

@@ -1,0 +1,75 @@
+"""Noise that keeps every compartment non-negative and leaves every mean unchanged."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxepi.model import Noise, Scalar, State, System
+from jaxepi.model.noise import Shake
+from jaxepi.model.system import total
+from jaxepi.schemes.rates import Rates, smallest_divisor
+
+
+def kick(
+    system: System,
+    t: Scalar,
+    x: State,
+    dt: Scalar,
+    dw: Noise,
+    share: float = 1.0,
+    missed: tuple[State, Noise] | None = None,
+) -> State:
+    """Apply the increments `dw`, which cover `share` of a step `dt`.
+
+    Noise proportional to its compartment is a lognormal factor, which is exact. Any other noise is an
+    amount, limited alike in both directions to what the compartments hold: that costs variance near zero,
+    but unlike clipping at zero it moves no mean. `missed` is the state and the increments of an earlier
+    kick; those that found an empty compartment there are made up here.
+    """
+    equations, rates = system.equations, Rates(system, t, x, dt)
+    size = len(equations.names)
+    damping = cache(lambda i: _damping(dt * rates.outflow(i)))
+
+    def touched(shake: Shake) -> list[int]:
+        return [i for i, _ in shake.change if i < size]
+
+    exponents: dict[int, list[Any]] = {}
+    for shake in equations.shakes:
+        if shake.relative is not None:
+            (i,) = touched(shake)
+            spread = rates.value(shake.relative) * damping(i)
+            exponents.setdefault(i, []).append(spread * (dw[shake.process] - spread * (share * dt / 2)))
+    x = State(v * jnp.exp(total(exponents[i])) if i in exponents else v for i, v in enumerate(x))
+
+    shakes = [shake for shake in equations.shakes if shake.relative is None]
+    if not shakes:
+        return x
+    # A kick lives on in the slowest compartment that it moves.
+    amplitudes = [rates.value(s.amplitude) * _extreme(jnp.maximum, damping, touched(s), 1.0) for s in shakes]
+    demand = system.net(
+        ([(i, abs(units)) for i, units in s.change], abs(a)) for s, a in zip(shakes, amplitudes)
+    )
+    room = cache(lambda i: jnp.maximum(x[i], 0) / jnp.maximum(demand[i], smallest_divisor(system)))
+    amounts = []
+    for shake, amplitude in zip(shakes, amplitudes):
+        increment = dw[shake.process]
+        if missed is not None:
+            was_empty = _extreme(jnp.minimum, missed[0].__getitem__, touched(shake), 1.0) == 0
+            increment = increment + jnp.where(was_empty, missed[1][shake.process], 0)
+        limit = _extreme(jnp.minimum, room, touched(shake), jnp.inf)
+        amounts.append((shake.change, amplitude * jnp.clip(increment, -limit, limit)))
+    x = x + system.net(amounts)
+    return State(jnp.where(v < 0, 0, v) if i < size else v for i, v in enumerate(x))  # rounding errors only
+
+
+def _damping(turnover: Any) -> Any:
+    """About √(tanh z / z). A compartment that turns over z times in a step has forgotten most of its noise."""
+    return jnp.sqrt((3 + turnover) / (3 + turnover * (1 + turnover)))
+
+
+def _extreme(
+    pick: Callable[[Any, Any], Any], of: Callable[[int], Any], among: Sequence[int], empty: float
+) -> Any:
+    return reduce(pick, map(of, among)) if among else empty

@@ -1,0 +1,64 @@
+"""The papers' schemes as printed. Their noise term is h g ξ, where the equation needs √h g ξ."""
+
+import jax.numpy as jnp
+
+from jaxepi.errors import warn
+from jaxepi.model import Equations, Noise, Scalar, State, System
+from jaxepi.model.factors import per_capita
+from jaxepi.schemes.base import Scheme
+from jaxepi.schemes.rk4 import runge_kutta
+
+
+class Printed(Scheme):
+    weak_order, strong_order = 0, 0
+
+    def check(self, equations: Equations) -> None:
+        if equations.shakes:
+            warn(
+                f"{self.name} scales its noise by dt instead of √dt, as printed in the papers, so its "
+                f'variance is not the SDE\'s but about dt times it. For the SDE use "{self.name.split("_")[0]}".'
+            )
+
+
+class EulerPrinted(Printed):
+    """x + h (f + g ξ)."""
+
+    name = "euler_printed"
+    order = 1
+
+    def step(self, system: System, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
+        return x + dt * system.drift(t, x) + system.diffusion(t, x, jnp.sqrt(dt) * dw)
+
+
+class RK4Printed(Printed):
+    """Classical Runge–Kutta on f + g ξ."""
+
+    name = "rk4_printed"
+    order = 4
+
+    def step(self, system: System, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
+        noise = jnp.sqrt(dt) * dw
+        return runge_kutta(lambda t, x: dt * system.drift(t, x) + system.diffusion(t, x, noise), t, x, dt)
+
+
+class NSFDPrinted(Printed):
+    """(x + h gains) / (1 + h losses / x), all from the old state.
+
+    A flow's noise joins its rate and a compartment's joins its gains, so it can go negative.
+    """
+
+    name = "nsfd_printed"
+    order = 1
+
+    def step(self, system: System, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
+        equations, value = system.equations, system.at(t, x)
+        terms = [(flow.change, flow.rate, dt) for flow in equations.flows]
+        terms += [(s.change, s.amplitude, jnp.sqrt(dt) * dw[s.process]) for s in equations.shakes]
+        gains, losses = [], []
+        for change, rate, weight in terms:
+            for i, units in change:
+                if units > 0:
+                    gains.append((((i, units),), weight * value(rate)))
+                else:
+                    losses.append((((i, -units),), weight * value(per_capita(rate, equations.states[i]))))
+        return (x + system.net(gains)) / (1 + system.net(losses))

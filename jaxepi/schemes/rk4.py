@@ -1,0 +1,32 @@
+"""The classical Runge–Kutta scheme."""
+
+from collections.abc import Callable
+
+from jaxepi.model import Noise, Scalar, State, System
+from jaxepi.schemes.base import Scheme
+
+
+class RK4(Scheme):
+    """Classical Runge–Kutta, with the increment held through the stages. It can go negative.
+
+    Holding the increment leads to the Stratonovich solution, so the drift is corrected to give Itô's.
+    """
+
+    name = "rk4"
+    order, weak_order, strong_order = 4, 1, 1
+
+    def step(self, system: System, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
+        def change(t: Scalar, x: State) -> State:
+            if not dw:
+                return dt * system.drift(t, x)
+            return dt * (system.drift(t, x) - system.noise_on_itself(t, x) / 2) + system.diffusion(t, x, dw)
+
+        return runge_kutta(change, t, x, dt)
+
+
+def runge_kutta(change: Callable[[Scalar, State], State], t: Scalar, x: State, dt: Scalar) -> State:
+    k1 = change(t, x)
+    k2 = change(t + dt / 2, x + k1 / 2)
+    k3 = change(t + dt / 2, x + k2 / 2)
+    k4 = change(t + dt, x + k3)
+    return x + (k1 + 2 * k2 + 2 * k3 + k4) / 6

@@ -1,0 +1,76 @@
+"""Gillespie's stochastic simulation algorithm."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import accumulate
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxepi.errors import ModelError
+from jaxepi.model import Equations, Scalar, State, System
+from jaxepi.schemes.base import CountScheme
+
+
+class SSA(CountScheme):
+    """The exact process on whole individuals, one event at a time.
+
+    Where rates depend on time, candidates come at a rate that is sure to be high enough, and are thinned.
+    """
+
+    name = "ssa"
+
+    def check(self, equations: Equations) -> None:
+        super().check(equations)
+        if equations.delays:
+            raise ModelError(
+                'ssa is exact only without memory, and this model uses delay(). Use scheme="binomial".'
+            )
+
+    def step(self, system: System, t: Scalar, x: State, dt: Scalar, dw: Any) -> State:
+        raise ModelError(
+            'ssa goes from event to event, so it has no step of length dt. Use scheme="binomial".'
+        )
+
+    def jump(
+        self, system: System, t: Scalar, x: State, stop: Scalar, wait: Scalar, choice: Scalar
+    ) -> tuple[Scalar, State]:
+        """The time and state after the next event, or at `stop` if that comes first.
+
+        `wait` is a unit exponential and `choice` is uniform. A negative rate fails the path.
+        """
+        flows = system.equations.flows
+        timed = any("time" in flow.rate.reads for flow in flows)
+        rates = system.rates(t, x)
+        edges = _edges(system, x, system.rate_ceilings(t, stop, x) if timed else rates)
+        ceiling = edges[-1][-1] if system.equations.strata else edges[-1]
+        arrival = t + wait / ceiling
+        reached = jnp.where(arrival < stop, arrival, stop)
+        if timed:
+            rates = system.rates(reached, x)
+            edges = _edges(system, x, rates)
+        target = jnp.where(arrival < stop, choice * ceiling, -1.0)
+        fired = [(below <= target) & (target < above) for below, above in zip(_below(edges), edges[1:])]
+        sound = reduce(jnp.logical_and, [(rate >= 0).all() for rate in rates], ceiling < jnp.inf)
+        x = x + system.net((flow.change, jnp.where(chosen, 1.0, 0.0)) for flow, chosen in zip(flows, fired))
+        return jnp.where(sound, reached, stop), x.map(lambda value: jnp.where(sound, value, jnp.nan))
+
+
+def _edges(system: System, x: State, rates: Sequence[jax.Array]) -> list[jax.Array]:
+    """Running totals from zero over flows and strata, of the rates whose sources have someone to give."""
+    possible = []
+    for flow, rate in zip(system.equations.flows, rates):
+        for i, units in flow.change:
+            rate = jnp.where(x[i] >= -units, rate, 0) if units < 0 else rate
+        possible.append(rate)
+    if not system.equations.strata:
+        return list(accumulate(possible, initial=system.full(0)))
+    return list(accumulate(possible, lambda done, rate: done[-1] + jnp.cumsum(rate), initial=system.full(0)))
+
+
+def _below(edges: list[jax.Array]) -> list[jax.Array]:
+    """For each flow and stratum, the running total before it."""
+    if not edges[0].ndim:
+        return edges[:-1]
+    return [jnp.append(before[-1], own[:-1]) for before, own in zip(edges, edges[1:])]
