@@ -2,23 +2,8 @@
 
 from importlib.metadata import version
 
-from jaxepi import schemes
-from jaxepi.catalog import load
-from jaxepi.engine import simulate, solve
-from jaxepi.errors import JaxepiWarning, ModelError
-from jaxepi.model import Model
-from jaxepi.results import Result, open_result
+import lazy_loader
 
+# The public names are listed in __init__.pyi. Each loads on first use, so the command line starts at once.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __version__ = version("jaxepi")
-
-__all__ = [
-    "JaxepiWarning",
-    "Model",
-    "ModelError",
-    "Result",
-    "load",
-    "open_result",
-    "schemes",
-    "simulate",
-    "solve",
-]

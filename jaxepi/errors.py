@@ -1,7 +1,6 @@
 """What a user is told when something is wrong."""
 
 import difflib
-import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -18,8 +17,8 @@ class JaxepiWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, blaming the first caller outside this package."""
-    package, frame, level = os.path.dirname(__file__) + os.sep, currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxepi", "equinox"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxepiWarning, stacklevel=level)
 

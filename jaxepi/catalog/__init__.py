@@ -22,9 +22,7 @@ def locate(model: str | os.PathLike[str]) -> Path:
         return _FOLDER / f"{model}.toml"
     path = Path(model).expanduser()
     if not path.suffix and len(path.parts) <= 1 and not os.path.isfile(path):
-        raise ModelError(
-            f"{quote(str(model))} is neither a file nor in the catalogue. {suggest(model, names())}"
-        )
+        raise ModelError(f"{quote(str(model))} is neither a file nor in the catalogue. {suggest(model, names())}")
     return path
 
 

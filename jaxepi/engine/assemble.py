@@ -55,7 +55,10 @@ def _labels(plan: Plan, name: str) -> dict[str, Any]:
     else:
         other = {"other_outcome": list(settings.outcomes)} if statistic == "cov" else {}
         labels = {"outcome": list(settings.outcomes), **other}
-    last = {"quantiles": {"quantile": settings.quantiles}, "paths": {"path": np.arange(settings.keep_paths)}}
+    last: dict[str, Any] = {
+        "quantiles": {"quantile": settings.quantiles},
+        "paths": {"path": np.arange(settings.keep_paths)},
+    }
     return {**labels, **last.get(statistic, {})}
 
 
@@ -68,10 +71,7 @@ def _warn_of_trouble(plan: Plan, arrays: dict[str, np.ndarray]) -> None:
         if len(counts) == 1:
             return text
         others = np.count_nonzero(counts) - 1
-        return (
-            f"{text} at {settings.points.describe(worst)}"
-            + f" (and some at {others:,} more points)" * bool(others)
-        )
+        return f"{text} at {settings.points.describe(worst)}" + f" (and some at {others:,} more points)" * bool(others)
 
     if failed.any():
         short = np.flatnonzero(arrays["count"][failed.argmax()] < settings.paths)

@@ -37,7 +37,7 @@ class Brownian:
     def standard(self, stream: Stream) -> Increments:
         """Over a unit of time."""
         equations, copies = self.equations, 1 + self.halves
-        groups = [(equations.environmental + equations.demographic, (), 0)]
+        groups: list[tuple[int, tuple[int, ...], int]] = [(equations.environmental + equations.demographic, (), 0)]
         if equations.strata:
             groups = [
                 (equations.environmental, (), 0),
@@ -45,9 +45,7 @@ class Brownian:
             ]
         whole, tilt = [], []
         for count, shape, first in groups:
-            normals = [
-                z.astype(self.dtype) for z in stream.normals(copies * count, shape, first, self.antithetic)
-            ]
+            normals = [z.astype(self.dtype) for z in stream.normals(copies * count, shape, first, self.antithetic)]
             whole += normals[:count]
             tilt += normals[count:]
         return Increments(Noise(whole), Noise(tilt) / 2)
@@ -60,22 +58,16 @@ class Brownian:
         """Over a step made of `parts` steps of the Brownian path."""
 
         def add(k: jax.Array, so_far: Increments) -> Increments:
-            part = self.over(stream.later(steps=k), dt / parts)
+            part = self.over(stream._replace(step=stream.step + k), dt / parts)
             side = jnp.sign(parts - 1 - 2 * k).astype(self.dtype)  # 0 for a part that straddles the middle
-            tilt = (
-                so_far.tilt + side / 2 * part.whole + (1 - abs(side)) * part.tilt
-                if self.halves
-                else so_far.tilt
-            )
+            tilt = so_far.tilt + side / 2 * part.whole + (1 - abs(side)) * part.tilt if self.halves else so_far.tilt
             return Increments(so_far.whole + part.whole, tilt)
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.standard, stream))
         return lax.fori_loop(0, parts, add, zeros)
 
 
-def cut(
-    rest: Increments, fresh: Increments, part: jax.Array, span: jax.Array
-) -> tuple[Increments, Increments]:
+def cut(rest: Increments, fresh: Increments, part: jax.Array, span: jax.Array) -> tuple[Increments, Increments]:
     """The increments of the first `part` of `span`, by a Brownian bridge, and those of what then remains.
 
     `fresh` is standard and independent. Where `part` is all of `span`, the first is `rest` itself.

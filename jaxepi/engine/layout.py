@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-_CPU_LANES = 2048  # enough to hide the cost of a call, few enough to stay in cache
-_CPU_WORKING_SET = 32_768  # numbers
+_CPU_LANES = 4096  # enough to hide the cost of a call, few enough to stay in cache
+_CPU_WORKING_SET = 81_920  # numbers
 _ACCELERATOR_FACTOR = 64
 _BUFFER_BYTES = 128 << 20  # for delay buffers and saved values
 _POINTS_SHARING_NOISE = 32

@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model import Model
-from jaxepi.model.expression import Expr, fold, node
+from jaxepi.model.expression import Expr, fold, node, with_args
 from jaxepi.model.scope import before_events
 
 TRACKERS = ("peak", "peak_time", "trough", "trough_time", "total", "final")
@@ -47,38 +47,28 @@ class Observations:
 
         # In an outcome a flow's name is marked, so that total() can tell its amount from any other integral.
         marked = {name: node("flow", flow.rate, value=name) for name, flow in flows.items()}
-        naming = scope.with_symbols(
-            {name: expr for name, expr in marked.items() if name not in model.derived}
-        )
-
-        def unmarked(expr: Expr) -> Expr:
-            return fold(
-                expr,
-                lambda e, args: args[0] if e.op == "flow" else node(e.op, *args, value=e.value, rank=e.rank),
-            )
+        naming = scope.with_symbols({name: expr for name, expr in marked.items() if name not in model.derived})
 
         def track(kind: str, expr: Expr) -> Expr:
             if "tracker" in expr.reads:
-                raise ModelError(
-                    f"{kind}() cannot hold another of {', '.join(TRACKERS)}. Combine them outside."
-                )
+                raise ModelError(f"{kind}() cannot hold another of {', '.join(TRACKERS)}. Combine them outside.")
             if kind == "total" and expr.op in ("+", "-"):
                 return node(expr.op, *(track(kind, arg) for arg in expr.args))
             if kind == "total" and expr.op == "sum":
                 return (
                     track(kind, expr.args[0])
                     if expr.args[0].op == "flow"
-                    else _tracker(trackers, kind, unmarked(expr))
+                    else _tracker(trackers, kind, _unmarked(expr))
                 )
             if kind == "total" and expr.op == "flow":
                 kind, expr = "final", tally(expr.value)
-            return _tracker(trackers, kind, unmarked(_over_all_strata(kind, expr, declared.strata)))
+            return _tracker(trackers, kind, _unmarked(_over_all_strata(kind, expr, declared.strata)))
 
         results = []
         for name, source in outcomes.items():
             with located(f"outcome {quote(name)}"):
                 functions = {kind: partial(track, kind) for kind in TRACKERS}
-                expr = before_events(unmarked(naming.resolve(source, max_rank=0, functions=functions)))
+                expr = before_events(_unmarked(naming.resolve(source, max_rank=0, functions=functions)))
                 if not expr.reads <= {"parameter", "tracker"}:
                     raise ModelError(
                         f"{quote(source)} changes along a path. Say when to read it, with one of "
@@ -89,6 +79,13 @@ class Observations:
 
     def expressions(self) -> list[Expr]:
         return [*self.variables, *self.outcomes, *(expr for _, expr in self.trackers)]
+
+
+def _unmarked(root: Expr) -> Expr:
+    def rate(expr: Expr, args: list[Expr]) -> Expr:
+        return args[0] if expr.op == "flow" else with_args(expr, args)
+
+    return fold(root, rate)
 
 
 def _tracker(trackers: list[tuple[str, Expr]], kind: str, expr: Expr) -> Expr:
@@ -108,7 +105,5 @@ def _over_all_strata(kind: str, expr: Expr, strata: int) -> Expr:
         return part.op in ("state", "flow") or (part.op in ("+", "-") and all(args))
 
     if not fold(expr, is_count):
-        raise ModelError(
-            f'the argument of {kind}() has a value for each stratum. Use sum(), as in "sum(I) / sum(N)".'
-        )
+        raise ModelError(f'the argument of {kind}() has a value for each stratum. Use sum(), as in "sum(I) / sum(N)".')
     return node("sum", expr, rank=0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.layout import Layout
 from jaxepi.engine.observations import Observations
 from jaxepi.engine.random import key_of
-from jaxepi.engine.schedule import Schedule
+from jaxepi.engine.schedule import Call, Schedule
 from jaxepi.engine.settings import Settings
 from jaxepi.engine.tile import Data, Program
 from jaxepi.engine.walk import Walk
@@ -24,7 +25,8 @@ from jaxepi.model.expression import Expr, find
 from jaxepi.results.quantiles import WIDTH
 from jaxepi.schemes import SSA, CountScheme
 
-_ROWS = 16  # stretches in a call
+_FEWEST_ROWS, _MOST_ROWS = 8, 256  # stretches in a call; each call hands the work between threads
+_REPORT_NUMBERS = 1 << 19  # what a call should return, so that it stays in cache
 _SHALLOWEST = 256  # delay buffers grow by fours from here, so that a new lag seldom recompiles
 
 
@@ -57,31 +59,34 @@ class Plan:
             schedule = _schedule(settings, walk)
 
         lags = [delay.args[0] for delay in equations.delays]
-        longest = max(
-            (settings.t_end if _uses(lag, unknown) else evaluate(lag).max() for lag in lags), default=0
-        )
+        longest = max((settings.t_end if _uses(lag, unknown) else evaluate(lag).max() for lag in lags), default=0)
         rows = schedule.steps_within(longest) + 3 if lags else 0
         depth = _SHALLOWEST * 4 ** max(math.ceil(math.log(rows / _SHALLOWEST, 4)), 0) if lags else 0
-        strata, with_values = max(equations.strata, 1), bool(settings.quantiles or settings.keep_paths)
+        strata = max(equations.strata, 1)
+        with_values = bool(settings.quantiles or settings.keep_paths or settings.covariance)
         delayed = len({delay.value for delay in equations.delays})
         layout = Layout.choose(
             len(points),
             settings.paths if settings.noisy or settings.paths > 1 else None,
-            width=strata * (len(equations.names) + len(equations.flows) + len(equations.shakes)),
-            buffered=strata * (depth * delayed + _ROWS * len(settings.variables)),
+            width=strata * _width(equations) * (1 + settings.scheme.splits_noise),
+            buffered=strata * (depth * delayed + _FEWEST_ROWS * len(settings.variables) * (6 + with_values)),
             accelerator=accelerator,
             pairs=settings.antithetic,
         )
-        program = Program(
-            walk, layout, settings.dtype, depth, settings.antithetic, settings.brownian_dt is not None
-        )
+        program = Program(walk, layout, settings.dtype, depth, settings.antithetic, settings.brownian_dt is not None)
+        per_row = len(settings.variables) * strata * layout.points * (6 + layout.paths * with_values)
         swept = points.swept_values(values)
         read = {leaf.value for leaf in find("parameter", equations.constants)}
         breaks = np.array([np.broadcast_to(evaluate(at), len(points)) for at in equations.breaks])
         plan = cls(
             settings,
             schedule,
-            Kernel(program, _ROWS, settings.covariance, with_values),
+            Kernel(
+                program,
+                min(max(_REPORT_NUMBERS // per_row, _FEWEST_ROWS), _MOST_ROWS),
+                with_values,
+                accelerator,
+            ),
             shared={name: value for name, value in values.items() if name in read and name not in swept},
             swept={name: value for name, value in swept.items() if name in read},
             delay_rows=rows,
@@ -95,6 +100,10 @@ class Plan:
     def layout(self) -> Layout:
         return self.kernel.program.layout
 
+    @cached_property
+    def calls(self) -> list[Call]:
+        return list(self.schedule.calls(self.kernel.rows))
+
     @property
     def blocks(self) -> int:
         return math.ceil(len(self.settings.points) / self.layout.points)
@@ -104,9 +113,7 @@ class Plan:
         return math.ceil(self.settings.paths / self.layout.paths)
 
     def points_in(self, block: int) -> slice:
-        return slice(
-            block * self.layout.points, min((block + 1) * self.layout.points, len(self.settings.points))
-        )
+        return slice(block * self.layout.points, min((block + 1) * self.layout.points, len(self.settings.points)))
 
     def paths_in(self, batch: int) -> int:
         return min(self.layout.paths, self.settings.paths - batch * self.layout.paths)
@@ -129,11 +136,7 @@ class Plan:
         equations = program.walk.equations
         strata = max(equations.strata, 1)
         cells = len(settings.saves) * len(settings.variables) * strata + len(settings.outcomes)
-        extras = (
-            2 * settings.keep_paths
-            + len(settings.quantiles)
-            + 2 * len(settings.variables) * settings.covariance
-        )
+        extras = 2 * settings.keep_paths + len(settings.quantiles) + 2 * len(settings.variables) * settings.covariance
         # Quantile runs are pooled and sorted at the end, and a few tiles are in flight.
         sketch = 5 * (WIDTH * self.batches.bit_length() + self.layout.paths) if settings.quantiles else 0
         in_flight = self.layout.points * cells * (sketch + 30)
@@ -142,11 +145,7 @@ class Plan:
         if needed > (free := psutil.virtual_memory().available):
             advice = ["save less often (save_every)", "name fewer variables"]
             advice += ["sweep fewer points"] * (len(settings.points) > 1) + ["raise dt"] * bool(buffers)
-            advice += [
-                f"drop {name}"
-                for name in ("keep_paths", "quantiles", "covariance")
-                if getattr(settings, name)
-            ]
+            advice += [f"drop {name}" for name in ("keep_paths", "quantiles", "covariance") if getattr(settings, name)]
             raise ModelError(
                 f"this result needs about {needed / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free. "
                 f"To reduce it: {', '.join(advice)}."
@@ -175,6 +174,10 @@ def _schedule(settings: Settings, walk: Walk) -> Schedule:
     stepless = isinstance(settings.scheme, SSA) and not any("time" in expr.reads for expr in followed)
     dt = max(settings.t_end, settings.dt) if stepless else settings.dt
     return Schedule.of(settings.t_end, dt, settings.saves, np.concatenate([[], *knots]), settings.brownian_dt)
+
+
+def _width(equations: Equations) -> int:
+    return len(equations.names) + len(equations.flows) + len(equations.shakes)
 
 
 def _uses(expr: Expr, names: Sequence[str]) -> bool:

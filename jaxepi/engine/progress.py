@@ -24,8 +24,6 @@ def progress_bar(plan: Plan, show: bool | None) -> Iterator[Callable[[TileId, fl
         def advance(tile: TileId, share: float) -> None:
             points = plan.points_in(tile.block)
             with lock:
-                bar.update(
-                    min(share * plan.paths_in(tile.batch) * (points.stop - points.start), total - bar.n)
-                )
+                bar.update(min(share * plan.paths_in(tile.batch) * (points.stop - points.start), total - bar.n))
 
         yield advance

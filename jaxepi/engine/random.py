@@ -8,13 +8,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxepi.schemes.vectorised import polynomial
+
+T = TypeVar("T")
 u32, f32 = np.uint32, np.float32
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -44,6 +48,7 @@ def hashed(words: Any) -> Any:
     return xp.concatenate(threefry(words.reshape(2, 1), zero, zero))
 
 
+@lru_cache
 def key_of(seed: int) -> np.ndarray:
     return hashed(np.array(divmod(seed, 1 << 32), u32))
 
@@ -51,52 +56,47 @@ def key_of(seed: int) -> np.ndarray:
 class Stream(NamedTuple):
     """The random numbers of some paths in one round of one step."""
 
-    key: tuple[jax.Array, jax.Array]
+    key: jax.Array
     paths: jax.Array
     always: jax.Array  # true, though the compiler cannot know it
-
-    def later(self, steps: Any = 0, rounds: Any = 0) -> Stream:
-        shifts = (jnp.asarray(steps).astype(u32), jnp.asarray(rounds).astype(u32))
-        return self._replace(key=(self.key[0] + shifts[0], self.key[1] + shifts[1]))
+    step: Any = u32(0)
+    round: Any = u32(0)
 
     def normals(self, count: int, shape: tuple[int, ...], first: int, antithetic: bool) -> list[jax.Array]:
         """`count` single-precision arrays over (path, *shape), on channels from `first`."""
         if not count:
             return []
         pairs, flat = (count + 1) // 2, (1,) * len(shape)
-        channels = u32(first) + jnp.arange(pairs * math.prod(shape), dtype=u32).reshape(pairs, 1, *shape)
+        channels = u32(first) + np.arange(pairs * math.prod(shape), dtype=u32).reshape(pairs, 1, *shape)
         paths = self.paths.reshape(1, -1, *flat)
         flip = paths << u32(31) if antithetic else u32(0)
-        both = self._once(
-            paths >> u32(1) if antithetic else paths, channels, lambda a, b: _box_muller(a, b, flip)
-        )
+        both = self._pairs(paths >> u32(1) if antithetic else paths, channels, lambda a, b: _box_muller(a, b, flip))
         return [(jnp.imag if i % 2 else jnp.real)(both[i // 2]) for i in range(count)]
 
     def uniforms(self, stream: Any, shape: tuple[int, ...] = ()) -> tuple[jax.Array, jax.Array]:
         size = math.prod(shape)
         channels = jnp.asarray(stream).astype(u32) * u32(size) + jnp.arange(size, dtype=u32).reshape(shape)
-        both = self._once(self.paths, channels, lambda a, b: (_as_float(a), _as_float(b)))
+        both = self._pairs(self.paths, channels, lambda a, b: (_as_float(a), _as_float(b)))
         return _uniform(jnp.real(both)), _uniform(jnp.imag(both))
 
     def wait_and_choice(self) -> tuple[jax.Array, jax.Array]:
         """For each path a unit exponential, and a uniform."""
-        both = self._once(self.paths, u32(0), lambda a, b: (_exponential(a), _as_float(b)))
+        both = self._pairs(self.paths, u32(0), lambda a, b: (_exponential(a), _as_float(b)))
         return jnp.real(both).astype(float), _uniform(jnp.imag(both))
 
-    def _once(
-        self, paths: Any, channels: Any, transform: Callable[..., tuple[jax.Array, jax.Array]]
-    ) -> jax.Array:
-        """Transformed bits, computed once.
+    def once(self, compute: Callable[[], T]) -> T:
+        """XLA would repeat `compute` in each loop that reads its result. It does not fuse across a conditional."""
+        result = jax.eval_shape(compute)
+        return lax.cond(self.always, compute, lambda: jax.tree.map(jnp.zeros_like, result))
 
-        Left alone, XLA would run the generator again in each loop that reads it. A conditional is a wall
-        that it does not fuse across, and a complex number lets one loop yield both of Threefry's words.
-        """
+    def _pairs(self, paths: Any, channels: Any, transform: Callable[..., tuple[jax.Array, jax.Array]]) -> jax.Array:
+        """Both of Threefry's words, transformed. As one complex number they come from a single loop."""
 
         def draw() -> jax.Array:
-            return lax.complex(*transform(*threefry(self.key, *jnp.broadcast_arrays(paths, channels))))
+            key = self.key[0] + self.step.astype(u32), self.key[1] + self.round.astype(u32)
+            return lax.complex(*transform(*threefry(key, *jnp.broadcast_arrays(paths, channels))))
 
-        shape = jnp.broadcast_shapes(jnp.shape(paths), jnp.shape(channels))
-        return lax.cond(self.always, draw, lambda: jnp.zeros(shape, jnp.complex64))
+        return self.once(draw)
 
 
 def _as_float(bits: jax.Array) -> jax.Array:
@@ -114,17 +114,10 @@ def _exponential(bits: jax.Array) -> jax.Array:
 def _box_muller(a: jax.Array, b: jax.Array, flip: Any) -> tuple[jax.Array, jax.Array]:
     """Two normals, to 6.76 standard deviations: `a` is the radius, and `b` the quadrant and the angle in it."""
     angle = lax.bitcast_convert_type(b << u32(2), jnp.int32).astype(f32) * f32(math.pi / 4 * 2.0**-31)
-    sine, cosine = angle * _series(_SINE, angle * angle), _series(_COSINE, angle * angle)
+    sine, cosine = angle * polynomial(_SINE, angle * angle), polynomial(_COSINE, angle * angle)
     radius = jnp.sqrt(_exponential(a))  # short of a factor √2, which turning by 45° restores
 
     def signed(value: jax.Array, bits: jax.Array) -> jax.Array:
         return _as_float(lax.bitcast_convert_type(value, u32) ^ ((bits ^ flip) & _SIGN))
 
     return signed(radius * (cosine + sine), b), signed(radius * (cosine - sine), b << u32(1))
-
-
-def _series(coefficients: list[float], x: jax.Array) -> jax.Array:
-    total: Any = f32(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + f32(coefficient)
-    return total

@@ -27,12 +27,10 @@ def run_blocks(plan: Plan, progress: bool | None) -> Generator[Summary]:
             yield reduce(Summary.merge, islice(summaries, plan.batches))
 
 
-def _on_threads(
-    plan: Plan, tiles: Iterable[TileId], advance: Callable[[TileId, float], None]
-) -> Generator[Summary]:
+def _on_threads(plan: Plan, tiles: Iterable[TileId], advance: Callable[[TileId, float], None]) -> Generator[Summary]:
     """The tiles' summaries in order. Few are in flight, so memory does not grow with their number."""
     device, abandoned = jax.local_devices()[0], threading.Event()
-    workers = plan.settings.workers or _cores()
+    workers = plan.settings.workers or 2 * _cores()  # a core idles while a tile passes between Python and XLA
 
     def report(tile: TileId, share: float) -> None:
         if abandoned.is_set():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,15 @@ class Stretch(NamedTuple):
     saved: Any  # whether `stop` is a save time
 
 
+class Call(NamedTuple):
+    """What one call of the compiled kernel covers."""
+
+    table: np.ndarray  # a stretch in each row
+    rows: np.int32  # that are not padding
+    saved: slice | np.ndarray | None  # the rows that end at a save
+    share: float  # of the run's steps
+
+
 @dataclass(frozen=True)
 class Schedule:
     """The stretches between the times that steps must land on. The first has no steps, and ends at 0."""
@@ -36,9 +46,7 @@ class Schedule:
     stretches: Stretch
 
     @classmethod
-    def of(
-        cls, t_end: float, dt: float, saves: np.ndarray, knots: np.ndarray, brownian_dt: float | None
-    ) -> Schedule:
+    def of(cls, t_end: float, dt: float, saves: np.ndarray, knots: np.ndarray, brownian_dt: float | None) -> Schedule:
         stops = np.union1d(saves, [0.0, t_end])
         knots = knots[(knots > 0) & (knots < t_end)]
         above = np.searchsorted(stops, knots)
@@ -57,11 +65,9 @@ class Schedule:
             )
         parts = np.maximum(np.round(parts), 1)
         _refuse_too_many((steps * parts).sum())
-        return cls(
-            Stretch(starts, stops, lengths, steps.astype(int), parts.astype(int), np.isin(stops, saves))
-        )
+        return cls(Stretch(starts, stops, lengths, steps.astype(int), parts.astype(int), np.isin(stops, saves)))
 
-    @property
+    @cached_property
     def steps(self) -> int:
         return int(self.stretches.steps.sum())
 
@@ -86,16 +92,24 @@ class Schedule:
         distinct = np.diff(breaks, axis=0, prepend=-np.inf) > 0
         return self.steps + (distinct & (abs(position - np.round(position)) > _SLACK)).sum(0)
 
-    def calls(self, rows: int) -> Iterator[tuple[Stretch, int]]:
-        """The stretches in batches of bounded work, each padded to `rows`, with how many are real."""
+    def calls(self, rows: int) -> Iterator[Call]:
+        """The stretches in batches of bounded work."""
         batch: list[Stretch] = []
+        work = 0
         for stretch in self._short_stretches():
+            if len(batch) == rows or work >= _STEPS_PER_CALL:
+                yield self._call(batch, rows)
+                batch, work = [], 0
             batch.append(stretch)
-            if len(batch) == rows or sum(s.steps * s.parts for s in batch) >= _STEPS_PER_CALL:
-                yield _padded(batch, rows)
-                batch = []
-        if batch:
-            yield _padded(batch, rows)
+            work += stretch.steps * stretch.parts
+        yield self._call(batch, rows)
+
+    def _call(self, batch: list[Stretch], rows: int) -> Call:
+        table = np.array([*batch, *[batch[-1]] * (rows - len(batch))], float)
+        saved = np.flatnonzero([stretch.saved for stretch in batch])
+        selection = slice(len(batch)) if len(saved) == len(batch) else saved if len(saved) else None
+        share = sum(stretch.steps for stretch in batch) / self.steps if self.steps else 1.0
+        return Call(table, np.int32(len(batch)), selection, share)
 
     def single_steps(self) -> Stretch:
         """Every step as a stretch of its own."""
@@ -105,9 +119,7 @@ class Schedule:
         )
         last = done + 1 == each.steps
         stops = np.where(last, each.stop, each.start + (done + 1) * each.dt)
-        return Stretch(
-            each.start + done * each.dt, stops, each.dt, np.ones_like(done), each.parts, each.saved & last
-        )
+        return Stretch(each.start + done * each.dt, stops, each.dt, np.ones_like(done), each.parts, each.saved & last)
 
     def _short_stretches(self) -> Iterator[Stretch]:
         for whole in map(Stretch._make, zip(*(column.tolist() for column in self.stretches))):
@@ -125,9 +137,7 @@ def save_times(t_end: float, dt: float, every: float | None) -> np.ndarray:
         _refuse_too_many(t_end / dt)
         every = dt * max(math.ceil(_steps_in(t_end, dt) / DEFAULT_SAVES), 1)
     if t_end / every > MAX_SAVES:
-        raise ModelError(
-            f"save_every: {t_end / every:.3g} save times would not fit in memory. Save less often."
-        )
+        raise ModelError(f"save_every: {t_end / every:.3g} save times would not fit in memory. Save less often.")
     multiples = np.arange(max(int(_steps_in(t_end, every)), t_end > 0)) * every
     # 3 * 0.1 is not 0.3, but 0.3 is what a user will select.
     return np.array([*(float(f"{time:.15g}") for time in multiples), t_end])
@@ -139,10 +149,4 @@ def _steps_in(span: Any, dt: float) -> Any:
 
 def _refuse_too_many(steps: float) -> None:
     if steps > MAX_STEPS:
-        raise ModelError(
-            f"dt: the run would take {steps:.3g} steps and the limit is {MAX_STEPS:,}. Raise dt."
-        )
-
-
-def _padded(batch: list[Stretch], rows: int) -> tuple[Stretch, int]:
-    return Stretch(*map(np.array, zip(*batch, *[batch[-1]] * (rows - len(batch))))), len(batch)
+        raise ModelError(f"dt: the run would take {steps:.3g} steps and the limit is {MAX_STEPS:,}. Raise dt.")

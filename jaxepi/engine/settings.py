@@ -121,9 +121,7 @@ def _times(read: Callable[..., Any], model: Model, end_given: bool) -> tuple[flo
             raise ModelError("give save_at or save_every, not both.")
         if saves is not None and (t_end is None or saves[-1] > t_end):
             if end_given and saves[-1] > t_end * (1 + 1e-12):
-                raise ModelError(
-                    f"save_at has {saves[-1]:g}, after t_end = {t_end:g}. Raise t_end or drop that time."
-                )
+                raise ModelError(f"save_at has {saves[-1]:g}, after t_end = {t_end:g}. Raise t_end or drop that time.")
             t_end = float(saves[-1])
         if t_end is None:
             raise ModelError("how long should it run? Give t_end, as an argument or in the [run] table.")
@@ -163,17 +161,13 @@ def _default_noise(model: Model, scheme: Scheme) -> str:
     if not isinstance(scheme, CountScheme):
         return "environmental" if model.declared.shakes else "none"
     if model.declared.shakes:
-        warn(
-            f'{scheme.name} brings its own noise and leaves out the [noise] table. To agree, set noise="demographic".'
-        )
+        warn(f'{scheme.name} brings its own noise and leaves out the [noise] table. To agree, set noise="demographic".')
     return "demographic"
 
 
 def _antithetic(value: Any, scheme: Scheme, paths: int) -> bool:
     if flag(value) and isinstance(scheme, CountScheme):
-        raise ModelError(
-            f'{scheme.name} has no Brownian path to mirror. Use scheme="patankar", or leave it off.'
-        )
+        raise ModelError(f'{scheme.name} has no Brownian path to mirror. Use scheme="patankar", or leave it off.')
     if value and paths % 2 and paths > 1:
         raise ModelError(f"paths come in pairs, so their number must be even. Use paths={paths + 1}.")
     return bool(value) and paths > 1
@@ -189,9 +183,7 @@ def _outcomes(value: Any) -> dict[str, str]:
     entries: Mapping[Any, Any] = table(value, '"peak": "peak(I)"')
     for name, source in entries.items():
         if not isinstance(name, str) or not isinstance(source, str):
-            raise ModelError(
-                f'expected a name and a text, such as "peak": "peak(I)", but got {quote(source)}.'
-            )
+            raise ModelError(f'expected a name and a text, such as "peak": "peak(I)", but got {quote(source)}.')
     return dict(entries)
 
 

@@ -55,24 +55,24 @@ def solve(
     traced_starts = {name: jnp.asarray(value) for name, value in initial.items() if _is_traced(value)}
     settings = Settings.of(
         model,
-        **{
-            "t_end": t_end,
-            "dt": dt,
-            "scheme": scheme,
-            "noise": noise,
-            "save_at": save_at,
-            "save_every": save_every,
-        },
+        t_end=t_end,
+        dt=dt,
+        scheme=scheme,
+        noise=noise,
+        save_at=save_at,
+        save_every=save_every,
         # A traced value stands in as the model's own, or as zero, for the checks that need a number.
         params={name: value for name, value in params.items() if name not in traced},
         initial={name: np.zeros(jnp.shape(v)) if name in traced_starts else v for name, v in initial.items()},
         variables=variables,
-        **{"paths": 1, "sweep": {}, "outcomes": {}, "quantiles": [], "dtype": jnp.zeros(()).dtype},
+        paths=1,
+        sweep={},
+        outcomes={},
+        quantiles=[],
+        dtype=jnp.zeros(()).dtype,
     )
     if settings.noisy and key is None:
-        raise ModelError(
-            f'{model.place}: a noisy path needs a key, such as jax.random.key(0), or noise="none".'
-        )
+        raise ModelError(f'{model.place}: a noisy path needs a key, such as jax.random.key(0), or noise="none".')
     plan = Plan.of(settings, unknown=list(traced))
     data = plan.data(TileId(0, 0))
     shared = dict(data.shared)
@@ -89,9 +89,7 @@ def solve(
     data = data._replace(shared=shared, key=data.key if key is None else hashed(_words(key)))
     program = replace(plan.kernel.program, layout=Layout(1, 1), depth=plan.delay_rows, differentiable=True)
     steps = plan.schedule.single_steps()
-    values = _path(program, data, steps)[
-        np.flatnonzero(np.append(plan.schedule.stretches.saved[0], steps.saved))
-    ]
+    values = _path(program, data, steps)[np.flatnonzero(np.append(plan.schedule.stretches.saved[0], steps.saved))]
     return values if model.declared.strata else values[..., 0]
 
 
@@ -102,7 +100,7 @@ def _path(program: Program, data: Data, steps: Stretch) -> jax.Array:
 
     def read(carry: Carry) -> jax.Array:
         values, marks = tile.read(carry)
-        return jnp.where(marks & FAILED == 0, values, jnp.nan)[:, :, 0, 0]
+        return jnp.where(marks[0, 0] & FAILED == 0, jnp.stack(values)[:, 0, 0], jnp.nan)
 
     def step(carry: Carry, stretch: Stretch) -> tuple[Carry, jax.Array]:
         carry = tile.step(carry, stretch.stop, stretch.dt, stretch.parts)
@@ -120,9 +118,7 @@ def _words(key: jax.Array) -> jax.Array:
     try:
         words = jax.random.key_data(key)
     except TypeError:
-        raise ModelError(
-            f"key: expected a JAX key such as jax.random.key(0), but got {quote(key)}."
-        ) from None
+        raise ModelError(f"key: expected a JAX key such as jax.random.key(0), but got {quote(key)}.") from None
     if words.ndim != 1:
         raise ModelError("key: expected one key. For many paths, use jax.vmap.")
     return words[:2] if len(words) == 2 else jax.random.bits(key, (2,), jnp.uint32)

@@ -13,13 +13,15 @@ from jax import lax
 from jaxepi.engine.brownian import Brownian, Increments, cut
 from jaxepi.engine.layout import Layout
 from jaxepi.engine.random import Stream, u32
-from jaxepi.engine.walk import Path, Walk
+from jaxepi.engine.walk import FAILED, Path, Walk
 from jaxepi.model import Scalar, System
 from jaxepi.model.evaluate import from_parameters
 from jaxepi.model.expression import find
 from jaxepi.model.inputs import Series
 from jaxepi.model.past import Past
 from jaxepi.schemes import SSA
+
+_JUMPS_A_TEST = 4  # asking whether all paths have arrived costs about as much as a jump
 
 
 @dataclass(frozen=True)
@@ -82,12 +84,10 @@ class Tile:
         equations, scheme, dtype = self.walk.equations, self.walk.scheme, jnp.dtype(program.dtype)
         self.brownian = Brownian(equations, dtype, scheme.splits_noise, program.antithetic)
         paths = data.first_path + jnp.arange(program.layout.paths, dtype=u32)
-        self.stream = Stream((data.key[0], data.key[1]), paths, data.paths > 0)
+        self.stream = Stream(data.key, paths, data.paths > 0)
 
         # Constants that the sweep does not touch stay single numbers.
-        self.swept = [
-            c for c in equations.constants if any(p.value in data.swept for p in find("parameter", [c]))
-        ]
+        self.swept = [c for c in equations.constants if any(p.value in data.swept for p in find("parameter", [c]))]
 
         def constants(exprs: Any, values: Mapping[str, Any]) -> list[jax.Array]:
             evaluate = from_parameters(jnp, {**data.shared, **values})
@@ -95,9 +95,7 @@ class Tile:
 
         shared = [expr for expr in equations.constants if expr not in self.swept]
         self.system = System(equations, dtype, dict(zip(shared, constants(shared, {}))), data.series)
-        self.swept_values = jax.vmap(lambda v: constants(self.swept, v), axis_size=program.layout.points)(
-            data.swept
-        )
+        self.swept_values = jax.vmap(lambda v: constants(self.swept, v), axis_size=program.layout.points)(data.swept)
 
     def each(self, function: Callable[..., Any], past: Past | None, *args: By) -> Any:
         """`function(system, *args)` in every lane."""
@@ -123,7 +121,7 @@ class Tile:
         """One step of the schedule, to `stop`."""
         path, past, t, step = carry
         past = past and past.record(t, self._delayed(path))
-        stream = self.stream.later(steps=step)
+        stream = self.stream._replace(step=step)
         if isinstance(self.walk.scheme, SSA):
             path = self._jumps(path, t, stop, stream)
         elif self.walk.equations.breaks:
@@ -138,28 +136,24 @@ class Tile:
             )
         return Carry(path, past, stop, step + parts.astype(u32))
 
-    def read(self, carry: Carry) -> tuple[jax.Array, jax.Array]:
-        """The variables over (variable, stratum, point, path), and each path's marks so far."""
+    def read(self, carry: Carry) -> tuple[list[jax.Array], jax.Array]:
+        """Each variable over (*lanes, stratum), and each path's marks so far."""
         values, marks = self.each(self.walk.read, carry.past, by_lane(carry.path), By(carry.t))
-        return jnp.stack([self._standard(value) for value in values]), self._standard(marks)[0]
+        return [value.reshape(*marks.shape, -1) for value in values], marks
 
-    def outcomes(self, carry: Carry) -> jax.Array:
+    def outcomes(self, carry: Carry) -> list[jax.Array]:
         values = self.each(self.walk.outcomes, carry.past, by_lane(carry.path), By(carry.t))
-        return jnp.stack([self._standard(value) for value in values])
-
-    def _standard(self, value: jax.Array) -> jax.Array:
-        value = value.reshape(*value.shape[:2], -1)
-        return value.transpose(2, 1, 0) if self.program.layout.points_last else value.transpose(2, 0, 1)
+        return [value[..., None] for value in values]
 
     def _delayed(self, path: Path) -> dict[int, jax.Array]:
         return {delay.value: path.x[delay.value] for delay in self.walk.equations.delays}
 
     def _increments(self, stream: Stream, dt: Scalar, parts: jax.Array) -> Increments:
-        return (
-            self.brownian.summed(stream, dt, parts)
-            if self.program.refined
-            else self.brownian.over(stream, dt)
-        )
+        if self.program.refined:
+            return self.brownian.summed(stream, dt, parts)
+        if self.program.layout.points == 1:
+            return self.brownian.over(stream, dt)
+        return stream.once(lambda: self.brownian.over(stream, dt))  # widened and scaled once for all points
 
     def _noise(self, increments: Increments, stream: Stream, own: jax.Array) -> Any:
         return stream._replace(paths=own) if self.walk.counts else increments.for_scheme()
@@ -181,12 +175,10 @@ class Tile:
 
         def piece(loop: Any) -> Any:
             now, path, rest, turn = loop
-            stops, later = jax.vmap(next_stop)(self.swept_values, now), stream.later(rounds=turn)
-            fresh = self.brownian.standard(later._replace(always=(stops < end).any()).later(rounds=1))
+            stops, later = jax.vmap(next_stop)(self.swept_values, now), stream._replace(round=turn)
+            fresh = self.brownian.standard(stream._replace(always=(stops < end).any(), round=turn + 1))
 
-            def move(
-                system: System, now: Scalar, stop: Scalar, path: Path, rest: Any, fresh: Any, own: Any
-            ) -> Any:
+            def move(system: System, now: Scalar, stop: Scalar, path: Path, rest: Any, fresh: Any, own: Any) -> Any:
                 active = now < end
                 span = jnp.where(active & (now > t), end - now, dt)
                 length = jnp.where(stop < end, stop - now, span)
@@ -212,29 +204,29 @@ class Tile:
         if not self.program.differentiable:
             return lax.while_loop(unfinished, piece, loop)[1]
         most = len(self.walk.equations.breaks) + 1
-        return lax.fori_loop(
-            0, most, lambda _, loop: lax.cond(unfinished(loop), piece, lambda same: same, loop), loop
-        )[1]
+        return lax.fori_loop(0, most, lambda _, loop: lax.cond(unfinished(loop), piece, lambda same: same, loop), loop)[
+            1
+        ]
 
     def _jumps(self, path: Path, t: Scalar, end: Scalar, stream: Stream) -> Path:
         """Every path's events up to `end`, however many there are."""
 
-        def move(
-            system: System, now: Scalar, path: Path, wait: Scalar, choice: Scalar
-        ) -> tuple[Scalar, Path]:
-            reached, moved = self.walk.jump(
-                system, path, now, self.walk.next_stop(system, now, end), wait, choice
-            )
+        def move(system: System, now: Scalar, path: Path, wait: Scalar, choice: Scalar) -> tuple[Scalar, Path]:
+            reached, moved = self.walk.jump(system, path, now, self.walk.next_stop(system, now, end), wait, choice)
             # A path that has arrived jumps from `end` to `end`, which only an event could notice.
             return reached, _choose(now < end, moved, path) if path.holding else moved
 
-        def jump(loop: Any) -> Any:
-            now, path, turn = loop
-            draws = map(by_path, stream.later(rounds=turn).wait_and_choice())
-            return *self.each(move, None, by_lane(now), by_lane(path), *draws), turn + 1
+        def jump(turn: jax.Array, lanes: tuple[Scalar, Path]) -> tuple[Scalar, Path]:
+            draws = map(by_path, stream._replace(round=turn).wait_and_choice())
+            return self.each(move, None, *map(by_lane, lanes), *draws)
 
-        start = jnp.full(path.marks.shape, t), path, jnp.zeros((), u32)
-        return lax.while_loop(lambda loop: loop[0].min() < end, jump, start)[1]
+        def several(loop: Any) -> Any:
+            turn, lanes = loop
+            return turn + _JUMPS_A_TEST, lax.fori_loop(turn, turn + _JUMPS_A_TEST, jump, lanes)
+
+        start = jnp.zeros((), u32), (jnp.full(path.marks.shape, t), path)
+        _, (now, path) = lax.while_loop(lambda loop: (loop[1][0] < end).any(), several, start)
+        return path._replace(marks=jnp.where(jnp.isnan(now), path.marks | FAILED, path.marks))
 
 
 def _choose(first: jax.Array, a: Path, b: Path) -> Path:

@@ -87,17 +87,13 @@ class Walk:
     def after_save(self, path: Path, saved: jax.Array) -> Path:
         first = len(self.equations.names)
         restarted = range(first, first + self.observations.restarted)
-        return path._replace(
-            x=State(jnp.where(saved, 0, v) if i in restarted else v for i, v in enumerate(path.x))
-        )
+        return path._replace(x=State(jnp.where(saved, 0, v) if i in restarted else v for i, v in enumerate(path.x)))
 
     def outcomes(self, system: System, path: Path, t: Scalar) -> list[jax.Array]:
         """Of a path that ends at `t`."""
         value = self._with_levers(system, path).at(t, path.x)
         tracked = {}
-        for i, ((kind, expr), note) in enumerate(
-            zip(self.observations.trackers, self._note(system, path, t).notes)
-        ):
+        for i, ((kind, expr), note) in enumerate(zip(self.observations.trackers, self._note(system, path, t).notes)):
             if kind in ("final", "total"):
                 found = value(expr) if kind == "final" else note
             else:
@@ -114,7 +110,8 @@ class Walk:
 
         Extremes are noted from the state being left: reading the new one would make XLA compute it twice.
         """
-        path = self._note(system, path, t)
+        noted = self._note(system, path, t)
+        path = noted._replace(marks=path.marks) if held else noted  # no jump leaves a count negative
         within = replace(self._with_levers(system, path), window=(t, stop))
         before, after = within.at(t, path.x), within.at(stop, path.x if held else x)
         half = ((stop - t) / 2).astype(system.dtype)
@@ -134,11 +131,7 @@ class Walk:
         for (kind, expr), note in zip(self.observations.trackers, path.notes):
             if kind not in ("total", "final"):
                 now = jnp.asarray(value(expr), system.dtype) * (1 if kind.startswith("peak") else -1)
-                when = (
-                    jnp.where(now > note[0], t.astype(system.dtype), note[1])
-                    if kind.endswith("_time")
-                    else note[1]
-                )
+                when = jnp.where(now > note[0], t.astype(system.dtype), note[1]) if kind.endswith("_time") else note[1]
                 note = jnp.maximum(now, note[0]), when
             notes.append(note)
         return path._replace(notes=tuple(notes), marks=self._marks(path))

@@ -8,40 +8,45 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi.engine.kernel import Reduced, compiled
+from jaxepi.engine.kernel import Reading, compiled
 from jaxepi.engine.plan import Plan, TileId
+from jaxepi.engine.walk import FAILED, NEGATIVE
+from jaxepi.results.moments import Moments
 from jaxepi.results.quantiles import Run
 from jaxepi.results.summary import Sample, Summary
 
 
-def run_tile(
-    plan: Plan, tile: TileId, device: Any, report: Callable[[float], None] = lambda share: None
-) -> Summary:
+def run_tile(plan: Plan, tile: TileId, device: Any, report: Callable[[float], None] = lambda share: None) -> Summary:
     """`report` hears of each share of the tile that is done. It may raise, to abandon the tile."""
-    functions, pieces = compiled(plan.kernel, device.platform), []
+    functions, data, pieces = compiled(plan.kernel), plan.data(tile), []
     with jax.enable_x64(True), jax.default_device(device):
-        data = jax.device_put(plan.data(tile))
+        functions.prepare(data, plan.calls[0].table, device)
         carry = functions.start(data)
-        for stretches, count in plan.schedule.calls(plan.kernel.rows):
-            carry, found = functions.advance(data, carry, stretches, count)
-            found = jax.tree.map(np.asarray, found)
-            if len(saved := np.flatnonzero(stretches.saved[:count])):
-                rows = slice(count) if len(saved) == count else saved
-                pieces.append(_sample(plan, tile, jax.tree.map(lambda column: column[rows], found.saves)))  # noqa: B023
-            steps = plan.schedule.steps
-            report(stretches.steps[:count].sum() / steps if steps else 1.0)
-    outcomes = found.outcomes and _sample(plan, tile, jax.tree.map(lambda value: value[None], found.outcomes))
-    saves = jax.tree.map(lambda *parts: np.concatenate(parts) if np.ndim(parts[0]) else parts[0], *pieces)
-    return Summary(plan.paths_in(tile.batch), saves, outcomes, found.negative, found.failed)
+        for call in plan.calls:
+            carry, found = functions.advance(data, carry, call.table, call.rows)
+            saves = jax.tree.map(np.asarray, found.saves)
+            if call.saved is not None:
+                pieces.append(_sample(plan, tile, saves, call.saved))
+            report(call.share)
+    outcomes = found.outcomes and _sample(plan, tile, jax.tree.map(np.asarray, found.outcomes), np.newaxis)
+    marks = np.asarray(found.marks).T if plan.layout.points_last else np.asarray(found.marks)
+    negative, failed = (np.count_nonzero(marks[:, : data.paths] & mark, axis=1) for mark in (NEGATIVE, FAILED))
+    return Summary(int(data.paths), Sample.over_time(pieces), outcomes, negative, failed)
 
 
-def _sample(plan: Plan, tile: TileId, reduced: Reduced) -> Sample:
-    """Boil each path's values down to what the run keeps of them."""
-    settings, count = plan.settings, plan.paths_in(tile.batch)
-    sample = Sample(reduced.moments, reduced.pairs)
+def _sample(plan: Plan, tile: TileId, reading: Reading, rows: Any) -> Sample:
+    """Boil some rows of a reading down to what the run keeps of them."""
+    settings, layout, count = plan.settings, plan.layout, plan.paths_in(tile.batch)
+    pairs = None if reading.pair_sums is None else Moments.of(reading.pair_sums[rows])
+    sample = Sample(Moments.of(reading.sums[rows]), pairs)
+    kept = min(settings.keep_paths - tile.batch * layout.paths, count)
+    if not (settings.covariance or settings.quantiles or kept > 0):
+        return sample
+    values = reading.values[rows][..., :count]
+    if settings.covariance:
+        sample = sample._replace(moments=sample.moments.with_products(values))
+    if kept > 0:
+        sample = sample._replace(paths=values[..., :kept].astype(float))
     if settings.quantiles:
-        run = Run.of(reduced.values[..., :count], tile.batch, thin=count == plan.layout.paths)
-        sample = sample._replace(sketch=(run,))
-    if (kept := min(settings.keep_paths - tile.batch * plan.layout.paths, count)) > 0:
-        sample = sample._replace(paths=reduced.values[..., :kept].astype(float))
+        sample = sample._replace(sketch=(Run.of(np.sort(values), tile.batch, thin=count == layout.paths),))
     return sample

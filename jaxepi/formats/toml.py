@@ -22,9 +22,7 @@ def read_toml(path: Path) -> Model:
         except (RecursionError, ValueError):
             raise ModelError("a value is nested too deeply or is too long to read. Simplify it.") from None
         if (found := tables.pop("format", FORMAT_VERSION)) != FORMAT_VERSION:
-            raise ModelError(
-                f"its format is {quote(found)} and this jaxepi reads {FORMAT_VERSION}. Upgrade jaxepi."
-            )
+            raise ModelError(f"its format is {quote(found)} and this jaxepi reads {FORMAT_VERSION}. Upgrade jaxepi.")
         require_known("table or key", tables, TABLES)
     return Model(**tables, source=path)
 

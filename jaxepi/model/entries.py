@@ -77,17 +77,13 @@ def checked_tables(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
     def parameter(value: Any) -> Any:
         if isinstance(value, str):
-            raise ModelError(
-                f"{quote(value)} is a text. Write a number without quotes, or move it to [derived]."
-            )
+            raise ModelError(f"{quote(value)} is a text. Write a number without quotes, or move it to [derived].")
         return stratified_value(value, labels, folder)
 
     def scenario(entry: Any) -> dict[str, Any]:
         entry = table(entry, "beta = 0.15")
         require_known("parameter", entry, [*tables["parameters"], *tables["compartments"]])
-        return _each(
-            entry, "value", lambda name, v: (parameter if name in tables["parameters"] else start)(v)
-        )
+        return _each(entry, "value", lambda name, v: (parameter if name in tables["parameters"] else start)(v))
 
     readers: dict[str, tuple[str, Callable[[Any], Any]]] = {
         "compartments": ("compartment", start),
@@ -144,9 +140,7 @@ def _check_names(tables: dict[str, Any]) -> None:
 
 def _read_strata(tables: dict[str, Any]) -> tuple[str, ...]:
     if len(tables["strata"]) > 1:
-        raise ModelError(
-            'a model has one list of strata. Cross them into one, with labels like "north 0-19".'
-        )
+        raise ModelError('a model has one list of strata. Cross them into one, with labels like "north 0-19".')
     for dimension, labels in tables["strata"].items():
         if not is_name(dimension) or not is_list(labels) or not len(labels):
             raise ModelError('expected a name and its labels, such as age = ["0-19", "20-64", "65+"].')

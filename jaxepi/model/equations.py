@@ -96,9 +96,7 @@ class Equations:
 
     @cached_property
     def moves(self) -> tuple[Move, ...]:
-        return tuple(
-            m for flow, back in zip(self.flows, self.reversible) for m in moves_of(flow, self.states, back)
-        )
+        return tuple(m for flow, back in zip(self.flows, self.reversible) for m in moves_of(flow, self.states, back))
 
     @cached_property
     def entries(self) -> list[list[tuple[Move, float]]]:
@@ -188,9 +186,7 @@ def _lower_bounds(
     # If levers that are not negative are never set negative, by induction they keep within these bounds.
     settings = [pair for event in equations.events for pair in event.assignments]
     reach = {
-        lever: np.array(
-            [extent(v, {}) for v in [before_events(lever), *(v for x, v in settings if x is lever)]]
-        )
+        lever: np.array([extent(v, {}) for v in [before_events(lever), *(v for x, v in settings if x is lever)]])
         for lever in equations.levers
     }
     sound = all((values >= 0).all() for values in reach.values())

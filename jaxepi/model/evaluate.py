@@ -81,9 +81,7 @@ def apply(xp: Any, expr: Expr, args: list[Any]) -> Any:
     return getattr(xp, _ARRAY_FUNCTIONS[expr.op])(*args)
 
 
-def evaluator(
-    xp: Any, known: Mapping[Expr, Any], source: Callable[[Expr, list[Any]], Any]
-) -> Callable[[Expr], Any]:
+def evaluator(xp: Any, known: Mapping[Expr, Any], source: Callable[[Expr, list[Any]], Any]) -> Callable[[Expr], Any]:
     """A function from expression to value that remembers its work. `source` supplies the `SOURCES`."""
     done = dict(known)
 

@@ -66,7 +66,8 @@ def cofactor(expr: Expr, compartment: Expr) -> Expr | None:
                 return _product([q, node("^", base, number(power.value - 1))])
         return None
 
-    quotient = fold(expr, divided, {compartment: ONE})
+    known: dict[Expr, Expr | None] = {compartment: ONE}
+    quotient = fold(expr, divided, known)
     return None if quotient is None else regroup(quotient)
 
 

@@ -29,9 +29,7 @@ class Series(NamedTuple):
 
 def input_table(entry: Any, folder: Path) -> dict[str, Any]:
     """An [inputs] entry with its file read in."""
-    entry = table(
-        entry, 'file = "mobility.csv", column = "work"', [*_FILE_KEYS, "times", "values", "interpolation"]
-    )
+    entry = table(entry, 'file = "mobility.csv", column = "work"', [*_FILE_KEYS, "times", "values", "interpolation"])
     interpolation = entry.pop("interpolation", "linear")
     require_known("interpolation", [interpolation], ["linear", "step"])
     if entry.keys() == {"times", "values"}:

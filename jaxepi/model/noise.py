@@ -42,9 +42,7 @@ def read_noise(
                 amplitude = regroup(scope.resolve(source))
             if target in states:
                 state = states[target]
-                shakes.append(
-                    Shake(process, ((state.value, 1.0),), amplitude, None, cofactor(amplitude, state))
-                )
+                shakes.append(Shake(process, ((state.value, 1.0),), amplitude, None, cofactor(amplitude, state)))
             else:
                 i = flow_positions[target]
                 shakes.append(Shake(process, flows[i].change, amplitude, i))
@@ -54,6 +52,5 @@ def read_noise(
 def demographic_noise(flows: Sequence[Flow], first_process: int) -> list[Shake]:
     """A process for each flow, with the variance of a Poisson count."""
     return [
-        Shake(first_process + i, flow.change, node("sqrt", node("abs", flow.rate)), i)
-        for i, flow in enumerate(flows)
+        Shake(first_process + i, flow.change, node("sqrt", node("abs", flow.rate)), i) for i, flow in enumerate(flows)
     ]

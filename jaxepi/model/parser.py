@@ -124,9 +124,7 @@ class _Parser:
         if not token:
             return ModelError(f"{quote(self.text)} ends too soon. Add {wanted}.")
         advice = 'Is a "*" missing?' if _is_atom(token) or token == "(" else _ADVICE.get(token, "")
-        return ModelError(
-            f"found {quote(token)} where {wanted} belongs in {quote(self.text)}. {advice}".strip()
-        )
+        return ModelError(f"found {quote(token)} where {wanted} belongs in {quote(self.text)}. {advice}".strip())
 
 
 def _is_atom(token: str) -> bool:

@@ -27,9 +27,7 @@ class Past(NamedTuple):
 
     def record(self, t: Scalar, now: Mapping[int, jax.Array]) -> Past:
         row = (self.newest + 1) % self.rows
-        rings = {
-            i: jax.lax.dynamic_update_index_in_dim(ring, now[i], row, 0) for i, ring in self.rings.items()
-        }
+        rings = {i: jax.lax.dynamic_update_index_in_dim(ring, now[i], row, 0) for i, ring in self.rings.items()}
         return Past(jnp.append(self.times[1:], t.astype(self.times.dtype)), rings, row, self.rows)
 
     def at(self, compartment: int, then: Scalar, t: Scalar, present: jax.Array) -> jax.Array:

@@ -87,32 +87,23 @@ class Points:
         self._require_not_negative(checks, values)
         self.check_lags(find("delay", declared.expressions()), names, values)
 
-    def check_lags(
-        self, delays: Sequence[Expr], names: Sequence[str], values: Mapping[str, np.ndarray]
-    ) -> None:
-        self._require_not_negative(
-            [(f"delay({names[d.value]}, ...)", "lag", d.args[0]) for d in delays], values
-        )
+    def check_lags(self, delays: Sequence[Expr], names: Sequence[str], values: Mapping[str, np.ndarray]) -> None:
+        self._require_not_negative([(f"delay({names[d.value]}, ...)", "lag", d.args[0]) for d in delays], values)
 
-    def _require_not_negative(
-        self, checks: list[tuple[str, str, Expr]], values: Mapping[str, np.ndarray]
-    ) -> None:
+    def _require_not_negative(self, checks: list[tuple[str, str, Expr]], values: Mapping[str, np.ndarray]) -> None:
         evaluate = self.evaluator(values)
         for place, what, expr in checks:
             value = evaluate(expr) if expr.is_constant else np.zeros(1)
             if len(bad := np.argwhere(~np.isfinite(value) | (value < 0))):
                 where = f" at {self.describe(bad[0][-1])}" if value.shape[-1] > 1 else ""
                 raise ModelError(
-                    f"{place}: its {what} is {value[tuple(bad[0])]:g}{where}. "
-                    "It must be finite and not negative."
+                    f"{place}: its {what} is {value[tuple(bad[0])]:g}{where}. It must be finite and not negative."
                 )
 
     def describe(self, point: int) -> str:
         return ", ".join(f"{name} = {column[point]:g}" for name, column in self.columns.items())
 
-    def label(
-        self, values: np.ndarray, coords: Mapping[str, Sequence[Any] | np.ndarray] = {}
-    ) -> xr.DataArray:
+    def label(self, values: np.ndarray, coords: Mapping[str, Sequence[Any] | np.ndarray] = {}) -> xr.DataArray:
         """An array over (points, *coords) as a DataArray over the sweep's dimensions and `coords`."""
         rows = {"point": np.arange(len(self))} if "point" in self.sizes else {}
         return xr.DataArray(

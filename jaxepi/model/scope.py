@@ -67,9 +67,7 @@ class Scope:
                 raise unknown("function", name, [*functions, *_ARITY])
             arity = _ARITY.get(name, 1)
             if len(args) != arity and not (name in ("min", "max") and len(args) > arity):
-                raise ModelError(
-                    f"{name}() takes {arity} argument(s) but has {len(args)} in {quote(source)}."
-                )
+                raise ModelError(f"{name}() takes {arity} argument(s) but has {len(args)} in {quote(source)}.")
             return functions[name](*args) if name in functions else _call(name, args)
 
         def unknown(kind: str, name: str, known: list[str]) -> ModelError:
@@ -99,9 +97,7 @@ class Scope:
 def before_events(expr: Expr) -> Expr:
     """`expr` with each parameter that events set held at its first value."""
     levers = find("lever", [expr])
-    return substitute(
-        expr, {lever: node("parameter", value=lever.value, rank=lever.rank) for lever in levers}
-    )
+    return substitute(expr, {lever: node("parameter", value=lever.value, rank=lever.rank) for lever in levers})
 
 
 def _parsed(source: Any) -> Expr:
@@ -116,8 +112,7 @@ def _operation(op: str, *args: Expr) -> Expr:
         return node(op, *args, rank=1)
     if {1, 2} <= set(ranks):
         raise ModelError(
-            f'"{op}" joins a matrix and a vector. For their product write "@", '
-            'with brackets: "S * (contacts @ I)".'
+            f'"{op}" joins a matrix and a vector. For their product write "@", with brackets: "S * (contacts @ I)".'
         )
     return node(op, *args)
 

@@ -14,7 +14,6 @@ from jaxepi.model.bounds import bounds
 from jaxepi.model.equations import Equations
 from jaxepi.model.evaluate import evaluator, from_parameters
 from jaxepi.model.expression import TIME, Expr
-from jaxepi.model.flows import Change
 from jaxepi.model.inputs import Series
 from jaxepi.model.past import Past
 from jaxepi.model.scope import before_events
@@ -36,9 +35,7 @@ class System:
     window: tuple[Scalar, Scalar] | None = None  # the step being taken
 
     @classmethod
-    def of(
-        cls, equations: Equations, values: Mapping[str, Any], series: Mapping[str, Series], dtype: Any
-    ) -> System:
+    def of(cls, equations: Equations, values: Mapping[str, Any], series: Mapping[str, Series], dtype: Any) -> System:
         """The system at the parameter `values`, which may be traced."""
         evaluate = from_parameters(jnp, values)
         known = {expr: jnp.asarray(evaluate(expr), dtype) for expr in equations.constants}
@@ -92,7 +89,7 @@ class System:
         value = self.at(jnp.zeros(()), State(()))
         return State(map(self.full, [*map(value, self.equations.starts), *[0] * self.equations.tallies]))
 
-    def net(self, amounts: Iterable[tuple[Change, Any]]) -> State:
+    def net(self, amounts: Iterable[tuple[Iterable[tuple[int, float]], Any]]) -> State:
         """The change of state when each change is made `amount` times."""
         terms: list[list[Any]] = [[] for _ in range(len(self.equations.names) + self.equations.tallies)]
         for change, amount in amounts:
@@ -116,9 +113,7 @@ class System:
             return jnp.minimum(*ends), jnp.maximum(*ends)
 
         known = {expr: (value, value) for expr, value in self.known.items()}
-        return [
-            self.full(jnp.maximum(bounds(jnp, f.rate, known, source)[1], 0)) for f in self.equations.flows
-        ]
+        return [self.full(jnp.maximum(bounds(jnp, f.rate, known, source)[1], 0)) for f in self.equations.flows]
 
     def drift(self, t: Scalar, x: State) -> State:
         return self.net(zip((flow.change for flow in self.equations.flows), self.rates(t, x)))

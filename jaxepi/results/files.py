@@ -23,9 +23,7 @@ def require_writable(path: PathLike, suffixes: Sequence[str] | None = None) -> P
         if path.is_dir():
             raise ModelError(f"{path}: this is a folder. Name a file.")
         if not path.parent.is_dir():
-            raise ModelError(
-                f"{path}: the folder {path.parent} does not exist. Create it, or choose another."
-            )
+            raise ModelError(f"{path}: the folder {path.parent} does not exist. Create it, or choose another.")
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise ModelError(f"{path}: this file cannot be replaced. Choose another name.")
         tempfile.TemporaryFile(dir=path.resolve().parent).close()

@@ -21,11 +21,9 @@ class Run(NamedTuple):
     tiles: int
 
     @classmethod
-    def of(cls, values: np.ndarray, tile: int, thin: bool = True) -> Run:
-        """From values over (*cells, path), in which NaN marks a path that does not count."""
-        ordered = np.sort(values, axis=-1)
-        paths = _filled(ordered)
-        return cls(_thinned(ordered, tile) if thin else ordered, paths, 1)
+    def of(cls, ordered: np.ndarray, tile: int, thin: bool = True) -> Run:
+        """From sorted values over (*cells, path), in which NaN marks a path that does not count."""
+        return cls(_thinned(ordered, tile) if thin else ordered, _filled(ordered), 1)
 
     def weights(self) -> np.ndarray:
         each = self.paths / np.maximum(_filled(self.values), 1)
@@ -40,9 +38,7 @@ def merge(sketch: Sketch, other: Sketch) -> Sketch:
     for run in other:
         while runs and runs[-1].tiles == run.tiles:
             earlier = runs.pop()
-            run = _joined(
-                earlier, run, turn=sum(r.tiles for r in runs) // (2 * run.tiles) + run.tiles.bit_length()
-            )
+            run = _joined(earlier, run, turn=sum(r.tiles for r in runs) // (2 * run.tiles) + run.tiles.bit_length())
         runs.append(run)
     return tuple(runs)
 

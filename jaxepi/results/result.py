@@ -42,9 +42,7 @@ class Result(Statistics):
     def outcomes(self) -> Statistics:
         """The same statistics over `outcome`, of the paths that never failed."""
         if OUTCOME + "mean" not in self._dataset:
-            raise NotRequested(
-                'this result has no outcomes. Run simulate() with outcomes={"peak": "peak(I)"}.'
-            )
+            raise NotRequested('this result has no outcomes. Run simulate() with outcomes={"peak": "peak(I)"}.')
         return Statistics(self._dataset, OUTCOME)
 
     @property
@@ -98,9 +96,7 @@ class Result(Statistics):
         """Write everything to a .nc file, or the tidy table to a .csv file and any outcomes beside it."""
         path = require_writable(path, SUFFIXES)
         if path.suffix.lower() == ".nc":
-            content = self.to_xarray().to_netcdf(
-                engine="h5netcdf"
-            )  # in memory: HDF5 copes badly with a full disk
+            content = self.to_xarray().to_netcdf(engine="h5netcdf")  # in memory: HDF5 copes badly with a full disk
             with whole_file(path) as scratch:
                 scratch.write_bytes(content)
             return
@@ -118,12 +114,11 @@ class Result(Statistics):
         settings, mean = self.settings, self.mean
         paths, longest = settings["paths"], float(self.step_size.max())
         noise = (
-            "no"
-            if settings["noise"] == "none"
-            else settings["noise"].replace("both", "environmental and demographic")
+            "no" if settings["noise"] == "none" else settings["noise"].replace("both", "environmental and demographic")
         )
         lines = [
-            f"{self.model.name}: {paths:,} path{'s' * (paths != 1)} of {settings['scheme']} with {noise} noise, seed {self.seed}",
+            f"{self.model.name}: {paths:,} path{'s' * (paths != 1)} of {settings['scheme']} "
+            f"with {noise} noise, seed {self.seed}",
             f"{int(self.steps.max()):,} steps of up to {longest:.4g} to t = {settings['t_end']:g}; "
             + ", ".join(f"{name} ({size:,})" for name, size in mean.sizes.items()),
             f"{int(self.negative.sum()):,} went negative, {int(self.failed.sum()):,} failed",
@@ -145,13 +140,9 @@ def open_result(path: PathLike) -> Result:
     try:
         dataset = xr.load_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
     except (OSError, ValueError, KeyError, RuntimeError):
-        raise ModelError(
-            f"{path}: this is not a netCDF file, or it is damaged. Only a .nc result reopens."
-        ) from None
+        raise ModelError(f"{path}: this is not a netCDF file, or it is damaged. Only a .nc result reopens.") from None
     if not {"format_version", "model", "settings"} <= dataset.attrs.keys() or "mean" not in dataset:
         raise ModelError(f"{path}: this is not a jaxepi result. Open it with xarray.open_dataset.")
     if (found := int(dataset.attrs["format_version"])) > FORMAT_VERSION:
-        raise ModelError(
-            f"{path}: its format is {found} and this jaxepi reads up to {FORMAT_VERSION}. Upgrade jaxepi."
-        )
+        raise ModelError(f"{path}: its format is {found} and this jaxepi reads up to {FORMAT_VERSION}. Upgrade jaxepi.")
     return Result(dataset.drop_vars(["std", "corr"], errors="ignore"))

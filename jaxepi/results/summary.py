@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxepi.results import quantiles
@@ -18,6 +19,13 @@ class Sample(NamedTuple):
     pairs: Moments | None = None  # of the means of antithetic pairs
     sketch: quantiles.Sketch = ()
     paths: np.ndarray | None = None  # the first paths themselves
+
+    @staticmethod
+    def over_time(pieces: Sequence[Sample]) -> Sample:
+        """One tile's samples at successive times, as one."""
+        if len(pieces) == 1:
+            return pieces[0]
+        return jax.tree.map(lambda *parts: np.concatenate(parts) if np.ndim(parts[0]) else parts[0], *pieces)
 
     def merge(self, later: Sample) -> Sample:
         kept = [paths for paths in (self.paths, later.paths) if paths is not None]
@@ -49,9 +57,7 @@ class Sample(NamedTuple):
         if self.sketch:
             inner = quantiles.quantiles(self.sketch, levels)
             at = np.asarray(levels)
-            found["quantiles"] = np.select(
-                [at == 0, at == 1], [found[k][..., None] for k in ("min", "max")], inner
-            )
+            found["quantiles"] = np.select([at == 0, at == 1], [found[k][..., None] for k in ("min", "max")], inner)
         if self.paths is not None:
             found["paths"] = self.paths
         return found

@@ -43,9 +43,7 @@ def as_scheme(scheme: Any) -> Scheme:
     try:
         hash(scheme)
     except TypeError:
-        raise ModelError(
-            f"{type(scheme).__name__} has an array or a list as a field. Use numbers or tuples."
-        ) from None
+        raise ModelError(f"{type(scheme).__name__} has an array or a list as a field. Use numbers or tuples.") from None
     return scheme
 
 

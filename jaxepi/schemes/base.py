@@ -18,9 +18,7 @@ class Scheme(eqx.Module):
     weak_order: ClassVar[float | None] = None  # with noise proportional to the compartments
     strong_order: ClassVar[float | None] = None  # likewise; 0 if the limit is not the Itô equation
     positive: ClassVar[bool] = False  # whether states stay non-negative at any step
-    splits_noise: ClassVar[bool] = (
-        False  # whether `dw` lists the first half-step's increments, then the second's
-    )
+    splits_noise: ClassVar[bool] = False  # whether `dw` lists the first half-step's increments, then the second's
 
     @abc.abstractmethod
     def step(self, system: System, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:

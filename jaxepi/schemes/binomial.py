@@ -10,6 +10,7 @@ from jaxepi.model import Scalar, State, System
 from jaxepi.model.system import total
 from jaxepi.schemes.base import CountScheme
 from jaxepi.schemes.counts import binomial, poisson
+from jaxepi.schemes.vectorised import log1p
 
 
 class Binomial(CountScheme):
@@ -36,7 +37,7 @@ class Binomial(CountScheme):
             left[i] = x[i] - leaving
             for k, f in enumerate(competing[:-1], 1):
                 others = total(rates[g] for g in competing[k:])
-                hazard = jnp.where(rates[f] > 0, jnp.log1p(rates[f] / others), 0)
+                hazard = jnp.where(rates[f] > 0, log1p(rates[f] / others), 0)
                 fired[f] = binomial(dw, next(streams), leaving, hazard)
                 leaving = leaving - fired[f]
             fired[competing[-1]] = leaving
@@ -47,6 +48,6 @@ class Binomial(CountScheme):
                 for i, units in needs:
                     left[i] = left[i] - units * fired[f]
 
-        sound = reduce(jnp.logical_and, [((rate >= 0) & (rate < jnp.inf)).all() for rate in rates], True)
+        sound = reduce(jnp.logical_and, [((rate >= 0) & (rate < jnp.inf)).all() for rate in rates], jnp.asarray(True))
         x = x + system.net((flows[f].change, amount) for f, amount in fired.items())
         return x.map(lambda value: jnp.where(sound, value, jnp.nan))

@@ -48,9 +48,7 @@ def kick(
         return x
     # A kick lives on in the slowest compartment that it moves.
     amplitudes = [rates.value(s.amplitude) * _extreme(jnp.maximum, damping, touched(s), 1.0) for s in shakes]
-    demand = system.net(
-        ([(i, abs(units)) for i, units in s.change], abs(a)) for s, a in zip(shakes, amplitudes)
-    )
+    demand = system.net(([(i, abs(units)) for i, units in s.change], abs(a)) for s, a in zip(shakes, amplitudes))
     room = cache(lambda i: jnp.maximum(x[i], 0) / jnp.maximum(demand[i], smallest_divisor(system)))
     amounts = []
     for shake, amplitude in zip(shakes, amplitudes):
@@ -69,7 +67,5 @@ def _damping(turnover: Any) -> Any:
     return jnp.sqrt((3 + turnover) / (3 + turnover * (1 + turnover)))
 
 
-def _extreme(
-    pick: Callable[[Any, Any], Any], of: Callable[[int], Any], among: Sequence[int], empty: float
-) -> Any:
+def _extreme(pick: Callable[[Any, Any], Any], of: Callable[[int], Any], among: Sequence[int], empty: float) -> Any:
     return reduce(pick, map(of, among)) if among else empty

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 
 from jaxepi.model import State
+from jaxepi.schemes.vectorised import across_paths
 
 MAX_ITERATIONS = 50
-_LARGEST_BY_HAND = 16  # unknowns; above this a library solve for each path is quicker
+_LARGEST_UNROLLED = 12  # unknowns
 
 Function = Callable[[State], State]
 
@@ -38,9 +38,9 @@ def _iterate(residual: Function, guess: State) -> State:
 
 
 def _newton_step(residual: Function, y: State) -> State:
-    if y[0].ndim or len(y) > _LARGEST_BY_HAND:
+    if y[0].ndim or len(y) > _LARGEST_UNROLLED:
         value, linear = jax.linearize(residual, y)
-        return _solve_linear(linear, value)
+        return y.unflatten(_solve_table(jnp.vstack([_matrix(linear, y).T, value.flatten()])))
 
     def column(j: int) -> list[jax.Array]:
         def varied(entry: jax.Array) -> State:
@@ -48,31 +48,39 @@ def _newton_step(residual: Function, y: State) -> State:
 
         return list(jax.jvp(varied, (y[j],), (jnp.ones_like(y[j]),))[1])
 
-    return State(_gauss_jordan([*map(column, range(len(y))), list(residual(y))]))
+    return State(_solve_entries([*map(column, range(len(y))), list(residual(y))]))
+
+
+def _matrix(linear: Function, like: State) -> jax.Array:
+    return jax.jacfwd(lambda v: linear(like.unflatten(v)).flatten())(jnp.zeros_like(like.flatten()))
 
 
 def _solve_linear(linear: Function, value: State) -> State:
-    matrix = jax.jacfwd(lambda v: linear(value.unflatten(v)).flatten())(jnp.zeros_like(value.flatten()))
-    return value.unflatten(jnp.linalg.solve(matrix, value.flatten()))
+    return value.unflatten(jnp.linalg.solve(_matrix(linear, value), value.flatten()))
 
 
-@custom_vmap
-def _gauss_jordan(columns: list[list[jax.Array]]) -> list[jax.Array]:
-    """Solve for the last column. A poor pivot costs Newton's method an iteration, not its answer."""
+@across_paths
+def _solve_entries(columns: list[list[jax.Array]]) -> list[jax.Array]:
     table = jnp.stack([entry for column in columns for entry in column])
-    table = table.reshape(len(columns), -1, *table.shape[1:])
-    rows = jnp.arange(len(columns) - 1).reshape(-1, *(1,) * (table.ndim - 2))
-    for pivot in range(len(columns) - 1):
-        factors, rest = table[0], table[1:]
-        row = (rest[:, pivot] * (1 / factors[pivot]))[:, None]
-        table = jnp.where(rows == pivot, row, rest - factors * row)
-    return list(table[0])
+    return list(_gauss_jordan(table.reshape(len(columns), -1, *table.shape[1:])))
 
 
-@_gauss_jordan.def_vmap
-def _keep_paths_last(size: int, batched: list[Any], columns: list[list[jax.Array]]) -> tuple[Any, Any]:
-    """`vmap` alone would put the paths first, and leave the short rows to be vectorised."""
-    full = jax.tree.map(
-        lambda v, has: v if has else jnp.broadcast_to(v, (size, *v.shape)), columns, batched[0]
-    )
-    return _gauss_jordan(full), [True] * (len(columns) - 1)
+@across_paths
+def _solve_table(columns: jax.Array) -> jax.Array:
+    return jnp.moveaxis(_gauss_jordan(jnp.moveaxis(columns, (-2, -1), (0, 1))), 0, -1)
+
+
+def _gauss_jordan(table: jax.Array) -> jax.Array:
+    """Solve (column, row, *paths) for its last column. A poor pivot costs Newton an iteration, not its answer."""
+    size = table.shape[1]
+    rows = jnp.arange(size).reshape(-1, *(1,) * (table.ndim - 2))
+
+    def eliminate(pivot: Any, factors: jax.Array, others: jax.Array) -> jax.Array:
+        row = (others[:, pivot] * (1 / factors[pivot]))[:, None]
+        return jnp.where(rows == pivot, row, others - factors * row)
+
+    if size > _LARGEST_UNROLLED:
+        return lax.fori_loop(0, size, lambda pivot, table: eliminate(pivot, table[pivot], table), table)[-1]
+    for pivot in range(size):
+        table = eliminate(pivot, table[0], table[1:])
+    return table[0]

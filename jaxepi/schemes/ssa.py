@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import jax
@@ -24,29 +24,25 @@ class SSA(CountScheme):
     def check(self, equations: Equations) -> None:
         super().check(equations)
         if equations.delays:
-            raise ModelError(
-                'ssa is exact only without memory, and this model uses delay(). Use scheme="binomial".'
-            )
+            raise ModelError('ssa is exact only without memory, and this model uses delay(). Use scheme="binomial".')
 
     def step(self, system: System, t: Scalar, x: State, dt: Scalar, dw: Any) -> State:
-        raise ModelError(
-            'ssa goes from event to event, so it has no step of length dt. Use scheme="binomial".'
-        )
+        raise ModelError('ssa goes from event to event, so it has no step of length dt. Use scheme="binomial".')
 
     def jump(
         self, system: System, t: Scalar, x: State, stop: Scalar, wait: Scalar, choice: Scalar
     ) -> tuple[Scalar, State]:
         """The time and state after the next event, or at `stop` if that comes first.
 
-        `wait` is a unit exponential and `choice` is uniform. A negative rate fails the path.
+        `wait` is a unit exponential and `choice` is uniform. After a negative rate the time is NaN.
         """
         flows = system.equations.flows
         timed = any("time" in flow.rate.reads for flow in flows)
         rates = system.rates(t, x)
         edges = _edges(system, x, system.rate_ceilings(t, stop, x) if timed else rates)
         ceiling = edges[-1][-1] if system.equations.strata else edges[-1]
-        arrival = t + wait / ceiling
-        reached = jnp.where(arrival < stop, arrival, stop)
+        arrival = t + wait / abs(ceiling)  # a rate of -0.0 must not turn time back
+        reached = jnp.minimum(arrival, stop)
         if timed:
             rates = system.rates(reached, x)
             edges = _edges(system, x, rates)
@@ -54,7 +50,7 @@ class SSA(CountScheme):
         fired = [(below <= target) & (target < above) for below, above in zip(_below(edges), edges[1:])]
         sound = reduce(jnp.logical_and, [(rate >= 0).all() for rate in rates], ceiling < jnp.inf)
         x = x + system.net((flow.change, jnp.where(chosen, 1.0, 0.0)) for flow, chosen in zip(flows, fired))
-        return jnp.where(sound, reached, stop), x.map(lambda value: jnp.where(sound, value, jnp.nan))
+        return jnp.where(sound, reached, jnp.nan), x
 
 
 def _edges(system: System, x: State, rates: Sequence[jax.Array]) -> list[jax.Array]:
@@ -73,4 +69,4 @@ def _below(edges: list[jax.Array]) -> list[jax.Array]:
     """For each flow and stratum, the running total before it."""
     if not edges[0].ndim:
         return edges[:-1]
-    return [jnp.append(before[-1], own[:-1]) for before, own in zip(edges, edges[1:])]
+    return [jnp.append(before[-1], own[:-1]) for before, own in pairwise(edges)]

@@ -60,9 +60,7 @@ def transfer(
     return State(solved[i] if i in solved else total(terms) for i, terms in enumerate(supply))
 
 
-def _eliminate(
-    supply: dict[int, Any], kept: dict[int, Any], links: dict[int, dict[int, Any]]
-) -> dict[int, Any]:
+def _eliminate(supply: dict[int, Any], kept: dict[int, Any], links: dict[int, dict[int, Any]]) -> dict[int, Any]:
     """Solve (kept[j] + Σ links[j]) y[j] = supply[j] + Σ links[i][j] y[i].
 
     Grassmann, Taksar and Heyman's elimination never subtracts, so at any step the solution is

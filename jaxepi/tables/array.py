@@ -102,8 +102,7 @@ def _find_block(grid: Grid, labels: list[str]) -> _Block:
         )
     lines = [row.line for row in body]
     names = [
-        quote(as_text(header.cells[n])) if header and header.cells[n] != "" else str(i + 1)
-        for n, i in enumerate(used)
+        quote(as_text(header.cells[n])) if header and header.cells[n] != "" else str(i + 1) for n, i in enumerate(used)
     ]
     return _Block(header, [Column(name, lines, each) for name, each in zip(names, cells)])
 
@@ -137,18 +136,14 @@ def _is_header(row: Row, labels: list[str]) -> bool:
     return len(cells) > 1 and is_counter(cells) and as_text(cells[0]) == "0"
 
 
-def _row_vector(
-    block: _Block, labels: list[str], column: str | None
-) -> tuple[list[Column], list[int], list[int]]:
+def _row_vector(block: _Block, labels: list[str], column: str | None) -> tuple[list[Column], list[int], list[int]]:
     if len(block.columns) == len(labels) + 1 and (
         not is_number(block.columns[0].cells[0]) or block.headings()[:1] == [""]
     ):
         block = block.without(0)
     if len(block.columns) != len(labels):
         line = block.columns[0].lines[0]
-        raise ModelError(
-            f"the model has {len(labels)} strata, but line {line} has {len(block.columns)} cells."
-        )
+        raise ModelError(f"the model has {len(labels)} strata, but line {line} has {len(block.columns)} cells.")
     if column is not None:
         raise ModelError(f"column is set to {quote(column)}, but the file has one row for all the strata.")
     return block.columns, [0], _header_order(block, labels, _RELABEL) or list(range(len(labels)))
@@ -232,11 +227,7 @@ def _take_row_labels(block: _Block, labels: list[str], column: str | None) -> tu
             raise mismatch(first.cells, first.lines, labels, _RELABEL)
         return block, None
     suspect = texts[0] if texts else first
-    hint = (
-        ' If the commas are decimal commas, set decimal=",".'
-        if not texts and not headings and width == 2
-        else ""
-    )
+    hint = ' If the commas are decimal commas, set decimal=",".' if not texts and not headings and width == 2 else ""
     raise mismatch(suspect.cells, suspect.lines, labels, _RELABEL + hint)
 
 

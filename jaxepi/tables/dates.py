@@ -141,9 +141,7 @@ def read_start(start: str | date | None, day_first: bool | None) -> datetime | N
 
 def _find_order(column: Column, spellings: list[Spelling]) -> tuple[bool | None, str]:
     """Whether the day comes first, and the evidence. None if it makes no difference."""
-    doubtful = [
-        i for i, spelling in enumerate(spellings) if spelling.swappable and spelling.day != spelling.month
-    ]
+    doubtful = [i for i, spelling in enumerate(spellings) if spelling.swappable and spelling.day != spelling.month]
     for index in doubtful:
         first, second = spellings[index].day, spellings[index].month
         if (first > 12) != (second > 12):
@@ -163,9 +161,9 @@ def _find_order(column: Column, spellings: list[Spelling]) -> tuple[bool | None,
 
 def _refuse_year_first(column: Column, spellings: list[Spelling]) -> None:
     """21/03/01, 21/03/02 are more likely two days in 2021 than one day in each of two years."""
-    if all(
-        spelling.swappable and 1 <= spelling.year <= 31 and spelling.month <= 12 for spelling in spellings
-    ) and len({spelling.year for spelling in spellings}) > len({spelling.day for spelling in spellings}):
+    if all(spelling.swappable and 1 <= spelling.year <= 31 and spelling.month <= 12 for spelling in spellings) and len(
+        {spelling.year for spelling in spellings}
+    ) > len({spelling.day for spelling in spellings}):
         raise ModelError(
             f"{column.place(0)}: {quote(column.cells[0])} could have the year first or last. "
             "Write years with four digits, or set day_first if the year is last."

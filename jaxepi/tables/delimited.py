@@ -128,6 +128,4 @@ def _refuse_swallowed_rows(cells: list[Cell], delimiter: str, line: int) -> None
     for cell in cells:
         for part in as_text(cell).split("\n")[1:]:
             if delimiter in part and any(is_value(piece.strip()) for piece in part.split(delimiter)):
-                raise ModelError(
-                    f'line {line}: a quote (") opens here and takes in the rows below. Remove it.'
-                )
+                raise ModelError(f'line {line}: a quote (") opens here and takes in the rows below. Remove it.')

@@ -58,9 +58,7 @@ def _named_columns(fields: list[Field], allowed: Iterable[str]) -> dict[str, Col
     for heading, column in fields:
         if not heading:
             example = next(cell for cell in column.cells if cell != "")
-            raise ModelError(
-                f"column {column.name} has no name, but holds {quote(example)}. Name or remove it."
-            )
+            raise ModelError(f"column {column.name} has no name, but holds {quote(example)}. Name or remove it.")
         if heading in columns:
             raise ModelError(f"two columns are named {quote(heading)}. Remove one.")
         columns[heading] = column

@@ -39,11 +39,7 @@ def mismatch(found: Sequence[Cell], lines: Sequence[int], labels: Sequence[str],
     """The error for labels that are not the model's, naming the first at fault."""
     unseen = {_plain(label): label for label in labels}
     ours = set(unseen)
-    faults = [
-        (line, as_text(cell)) for line, cell in zip(lines, found) if not unseen.pop(_plain(as_text(cell)), "")
-    ]
+    faults = [(line, as_text(cell)) for line, cell in zip(lines, found) if not unseen.pop(_plain(as_text(cell)), "")]
     line, text = faults[0] if faults else (lines[0], as_text(found[0]))
     fault = "appears twice" if _plain(text) in ours else "is not one of the model's"
-    return ModelError(
-        f"line {line}: the label {quote(text)} {fault}. {suggest(text, unseen.values())} {advice}"
-    )
+    return ModelError(f"line {line}: the label {quote(text)} {fault}. {suggest(text, unseen.values())} {advice}")

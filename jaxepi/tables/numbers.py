@@ -110,9 +110,7 @@ def _read_number(cell: Cell, decimal: DecimalMark, if_blank: str) -> float:
                 f"{quote(cell)} is not a number when the decimal mark is {quote(decimal.mark)}, {source}. "
                 "Use one decimal mark throughout."
             )
-        raise ModelError(
-            f"{quote(cell)} is not a number. Correct it, or start the line with # if it is a note."
-        )
+        raise ModelError(f"{quote(cell)} is not a number. Correct it, or start the line with # if it is a note.")
     if not math.isfinite(value):
         raise ModelError(f"{quote(cell)} is not a finite number.")
     if decimal.mark is None and isinstance(cell, str) and ("," in cell or not decimal.point_is_usual):

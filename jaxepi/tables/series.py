@@ -78,9 +78,7 @@ def _read_fields(grid: Grid, column: str | None, time: str | None) -> list[Field
     width = max(len(row.cells) for row in grid.rows)
     fields = split_fields(grid, Row(first.line - 1, [""] * width))
     if len(fields) != 2:
-        needs = (
-            "a column of times and a column of values" if len(fields) < 2 else "a header, or just two columns"
-        )
+        needs = "a column of times and a column of values" if len(fields) < 2 else "a header, or just two columns"
         raise ModelError(f"a time series needs {needs}, but line {first.line} is {quote(first.text)}.")
     return fields
 
@@ -111,9 +109,7 @@ def _choose_columns(fields: list[Field], column: str | None, time: str | None) -
     if what is None:
         others = [field for field in fields if field is not when]
         if len(others) > 1:
-            raise ModelError(
-                f"several columns could hold the values. Set column to one of: {_listed(others)}."
-            )
+            raise ModelError(f"several columns could hold the values. Set column to one of: {_listed(others)}.")
         what = others[0]
     return when.column, what.column
 

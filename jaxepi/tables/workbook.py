@@ -33,9 +33,7 @@ def read_workbook(data: bytes, sheet: str | None) -> list[Row]:
         raise ModelError(f"cannot read this as a workbook ({error}). Save it as .xlsx or CSV.") from None
     tables = [name for name, rows in sheets.items() if any(any(map(is_value, row.cells)) for row in rows)]
     if len(tables) > 1:
-        raise ModelError(
-            f"several sheets hold numbers. Set sheet to one of: {', '.join(map(quote, tables))}."
-        )
+        raise ModelError(f"several sheets hold numbers. Set sheet to one of: {', '.join(map(quote, tables))}.")
     return sheets[tables[0]] if tables else next(iter(sheets.values()), [])
 
 
@@ -46,8 +44,7 @@ def _read_sheets(data: bytes, sheet: str | None) -> dict[str, list[Row]]:
         if sum(member.file_size for member in archive.infolist()) > _UNPACKED_LIMIT:
             raise ModelError(f"unpacked, the workbook is larger than the limit of {_UNPACKED_LIMIT:,} bytes.")
     values, formulas = (
-        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
-        for data_only in (True, False)
+        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only) for data_only in (True, False)
     )
     if sheet is None:
         names = [page.title for page in values.worksheets if page.sheet_state == "visible"]

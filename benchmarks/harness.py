@@ -1,0 +1,55 @@
+"""Timing contestants side by side, and checking that they agree."""
+
+import os
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of the table. `ratio` should be at least `target`, or at most that if `at_most`."""
+
+    work: str
+    ratio: float
+    target: float | None
+    detail: str
+    at_most: bool = False
+
+    @property
+    def met(self) -> bool:
+        return self.target is None or (self.ratio <= self.target if self.at_most else self.ratio >= self.target)
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: float
+    answer: Any
+
+
+def race(contestants: Mapping[str, Callable[[], Any]], rounds: int = 5, warm: bool = True) -> dict[str, Timing]:
+    """Each contestant's median time. They take turns, so a drift in the machine's speed hits all alike.
+
+    An untimed round comes first if `warm`, which leaves compilation out.
+    """
+    times: dict[str, list[float]] = {name: [] for name in contestants}
+    answers = {}
+    for _ in range(rounds + warm):
+        for name, run in contestants.items():
+            start = time.perf_counter()
+            answers[name] = run()
+            times[name].append(time.perf_counter() - start)
+    return {name: Timing(statistics.median(times[name][warm:]), answers[name]) for name in contestants}
+
+
+def require_agreement(peer: str, theirs: Any, ours: Any, tolerance: Any) -> None:
+    """A ratio to a peer that computes something else would mean nothing."""
+    gap = abs(np.asarray(theirs) - np.asarray(ours))
+    if not (gap <= tolerance).all():
+        raise SystemExit(f"{peer} disagrees with jaxepi by up to {np.max(gap):.3g}, which is beyond the tolerance.")

@@ -1,0 +1,5 @@
+import sys
+
+from jaxepi.cli import main
+
+sys.exit(main())

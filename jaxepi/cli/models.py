@@ -1,0 +1,22 @@
+"""jaxepi models"""
+
+import click
+
+from jaxepi import catalog
+from jaxepi.errors import require_known
+
+
+@click.command()
+@click.argument("name", required=False)
+def models(name: str | None) -> None:
+    """List the bundled models, or print the file of one to copy."""
+    if name is not None:
+        require_known("model", [name], catalog.names())
+        click.echo(catalog.locate(name).read_text(encoding="utf-8"), nl=False)
+        return
+    for model in map(catalog.load, catalog.names()):
+        details = [f"compartments: {' '.join(model.compartments)}"]
+        details += [f"scenarios: {', '.join(model.scenarios)}"] if model.scenarios else []
+        click.echo(f"{model.name:<15}{model.description}")
+        for line in filter(None, ["; ".join(details), model.citation]):
+            click.echo(f"{'':<15}{line}")

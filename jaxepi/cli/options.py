@@ -1,0 +1,140 @@
+"""Options that several commands share, and the reading of their text."""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+from jaxepi import catalog, tables
+from jaxepi.errors import ModelError, located, quote
+from jaxepi.model import Model
+from jaxepi.model.points import MAX_POINTS
+from jaxepi.model.values import finite_number, refuse_repeats, whole_number
+
+Command = Callable[..., None]
+
+
+def number(text: str) -> float:
+    try:
+        return finite_number(float(text))
+    except ValueError:
+        raise ModelError(f"{quote(text)} is not a finite number. Write it as in 0.25 or 1e6.") from None
+
+
+def numbers(text: str) -> list[float]:
+    """From "0,1,2", or from "0:5:11" for 11 values from 0 to 5."""
+    if ":" not in text:
+        return [number(part) for part in text.split(",")]
+    if text.count(":") != 2:
+        raise ModelError(f"{quote(text)} is not a range. Write FIRST:LAST:COUNT, as in 0:5:11.")
+    first, last, count = map(number, text.split(":"))
+    with located("the COUNT of FIRST:LAST:COUNT"):
+        values = np.linspace(first, last, whole_number(count, 2, MAX_POINTS))
+    return [float(f"{value:.15g}") for value in values]
+
+
+def parsed(read: Callable[[str], Any]) -> Callable[..., Any]:
+    """An option's callback that reads its text with `read`."""
+
+    def callback(_: click.Context, option: click.Parameter, text: str | None) -> Any:
+        with located(option.opts[0]):
+            return None if text is None else read(text)
+
+    return callback
+
+
+def named(read: Callable[[str], Any]) -> Callable[..., Any]:
+    """The callback of a repeated NAME=VALUE option. It gives a dict, or None if the option is not used."""
+
+    def callback(_: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict[str, Any] | None:
+        pairs = []
+        for text in texts:
+            with located(f"{option.opts[0]} {quote(text)}"):
+                name, equals, value = (part.strip() for part in text.partition("="))
+                if not (name and equals and value) or value.startswith("=") or name[-1] in "<>!":
+                    raise ModelError(f"write it as {option.metavar}.")
+                pairs.append((name, read(value)))
+                refuse_repeats(name for name, _ in pairs)
+        return dict(pairs) or None
+
+    return callback
+
+
+def with_model(command: Command) -> Command:
+    """Adds MODEL, --scenario and --set. The command gets `model`, with both applied."""
+
+    @click.argument("model")
+    @click.option("--scenario", help="A named set of parameter values.")
+    @click.option(
+        "--set",
+        "values",
+        multiple=True,
+        metavar="NAME=VALUE",
+        callback=named(number),
+        help="A parameter's value or a compartment's start.",
+    )
+    @wraps(command)
+    def loading(model: str, scenario: str | None, values: dict[str, float] | None, **options: Any) -> None:
+        loaded, values = catalog.load(model, scenario), values or {}
+        starts = {name: values.pop(name) for name in list(values) if name in loaded.compartments}
+        command(model=loaded.replace(params=values, initial=starts), **options)
+
+    return loading
+
+
+def with_sweep(command: Command) -> Command:
+    """Adds --sweep and --design, below `with_model`. The command gets `sweep`."""
+
+    @click.option(
+        "--sweep",
+        multiple=True,
+        metavar="NAME=A,B,C|NAME=FIRST:LAST:COUNT",
+        callback=named(numbers),
+        help="An axis of a grid.",
+    )
+    @click.option("--design", metavar="FILE", help="A table with a parameter point in each row.")
+    @click.option("--decimal", help="The design's decimal mark, where it is ambiguous.")
+    @click.option("--encoding", help="The design's text encoding.")
+    @click.option("--sheet", help="The design's sheet, in a workbook.")
+    @wraps(command)
+    def sweeping(model: Model, sweep: Any, design: str | None, **options: Any) -> None:
+        reading = {name: options.pop(name) for name in ("decimal", "encoding", "sheet")}
+        if design is not None:
+            if sweep is not None:
+                raise ModelError("give --sweep or --design, not both.")
+            names = [*model.parameters, *model.compartments]
+            sweep = pd.DataFrame(tables.read_design(design, names=names, **reading))
+        command(model=model, sweep=sweep, **options)
+
+    return sweeping
+
+
+def with_ensemble(command: Command) -> Command:
+    """Adds the options that every simulating command passes on to `simulate`."""
+    options = [
+        click.option("--noise", help="environmental, demographic, both or none."),
+        click.option("--t-end", type=float, help="When to stop."),
+        click.option("--paths", callback=parsed(number), metavar="N", help="How many paths."),
+        click.option("--seed", type=int, help="The random seed."),
+        click.option("--workers", type=int, help="How many threads; every core by default."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+scheme_option = click.option(
+    "--scheme", help="patankar (the default), nsfd, euler, rk4, theta_milstein, ssa, binomial, ..."
+)
+dt_option = click.option("--dt", type=float, help="The longest step.")
+outcome_option = click.option(
+    "--outcome",
+    "outcomes",
+    multiple=True,
+    metavar="NAME=EXPRESSION",
+    callback=named(str),
+    help="Such as 'peak=peak(I)'.",
+)

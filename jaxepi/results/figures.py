@@ -1,0 +1,69 @@
+"""The look that all of the package's figures share. No global matplotlib setting is touched."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from jaxepi.results.files import PathLike, require_writable, whole_file
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+
+
+def panels(
+    count: int, path: PathLike | None, columns: int | None = None, size: tuple[float, float] = (3.5, 2.6)
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` axes. Unless it is bound for `path`, pyplot knows of it, so `plt.show()` shows it."""
+    from matplotlib.figure import Figure
+
+    columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4)
+    rows = math.ceil(count / columns)
+    options: dict[str, Any] = {
+        "figsize": (size[0] * columns + 1, size[1] * rows + 0.7),
+        "layout": "constrained",
+    }
+    if path is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(**options)
+    else:
+        require_writable(path, PICTURE_SUFFIXES)
+        figure = Figure(**options)
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=9)
+    return figure, axes
+
+
+def plain(label: object) -> str:
+    """A user's label, safe from being read as a formula."""
+    return str(label).replace("$", r"\$")
+
+
+def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[object], title: str | None = None) -> None:
+    """Beside the panels, where it hides nothing."""
+    figure.legend(
+        handles,
+        [plain(label) for label in labels],
+        title=title and plain(title),
+        loc="outside right center",
+        frameon=False,
+        fontsize=9,
+    )
+
+
+def finish(figure: Figure, path: PathLike | None, title: str | None = None) -> Figure:
+    if title:
+        figure.suptitle(plain(title), fontsize=10, wrap=True)
+    if path is not None:
+        with whole_file(path) as scratch:
+            figure.savefig(scratch, dpi=200)
+    return figure

@@ -1,0 +1,192 @@
+"""Pictures of a result: means with bands, sample paths, and heat maps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from jaxepi.errors import ModelError, quote, require_known
+from jaxepi.model.values import name_list
+from jaxepi.results.figures import COLOURS, finish, legend, panels, plain
+from jaxepi.results.files import PathLike
+
+if TYPE_CHECKING:
+    from jaxepi.results.result import Result
+
+_MOST_PANELS = 24
+_MOST_LINES = 200
+_MOST_BANDS = 6  # more would hide each other
+
+
+def plot(
+    result: Result,
+    path: PathLike | None = None,
+    *,
+    kind: str | None = None,
+    variables: Sequence[str] | None = None,
+    at: Mapping[str, Any] | None = None,
+    statistic: str = "mean",
+) -> Figure:
+    """Draw `result`.
+
+    Args:
+        kind: "bands" is the mean with the quantiles around it, or else a standard deviation, and any kept
+            paths. "paths" is the kept paths and their ensemble's mean. "heatmap", the default where two
+            parameters are swept, is the outcomes, or else the variables at the last time.
+        variables: The variables to draw, or for a heat map the variables or outcomes.
+        at: Labels to select first, such as {"beta": 4} or {"time": 30}.
+        statistic: What a heat map shows: "mean", "std", "var", "sem", "min" or "max".
+    """
+    at = dict(at or {})
+    swept = [str(name) for name in result.failed.dims if name not in at]
+    grid = [name for name in swept if result.failed.sizes[name] > 1]
+    kind = kind or ("heatmap" if len(grid) >= 2 else "bands")
+    require_known("kind of plot", [kind], ["bands", "paths", "heatmap"])
+    require_known("dimension", at, [str(name) for name in result.mean.dims if name != "variable"])
+    wanted = 2 if kind == "heatmap" else 1
+    if len(grid) < wanted == 2:
+        raise ModelError("a heat map needs a sweep over two parameters.")
+    # What a picture has no room for is held at its middle value, which the title states.
+    for name in (name for name in swept if name not in grid[:wanted]):
+        at[name] = result.failed[name].values[result.failed.sizes[name] // 2]
+    names = None if variables is None else name_list(variables)
+    if kind == "heatmap":
+        figure, caption = _heat_maps(result, path, names, at, statistic, grid[:2])
+    else:
+        figure, caption = _over_time(result, path, names, at, kind, grid[0] if grid else None)
+    held = "".join(f", {name} = {_short(value)}" for name, value in at.items())
+    return finish(figure, path, f"{result.model.name}{held}: {caption}")
+
+
+def _select(array: xr.DataArray, at: Mapping[str, Any]) -> xr.DataArray:
+    for name, value in at.items():
+        if name in array.dims:
+            labels = array[name].values
+            same = labels == value if labels.dtype.kind in "OU" else np.isclose(labels, value, 1e-9, 0)
+            if not same.any():
+                raise ModelError(f"at: {name} has no {quote(value)}. Its values run from {labels[0]} to {labels[-1]}.")
+            array = array.isel({name: same.argmax()})
+    return array
+
+
+def _short(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:.4g}"
+
+
+def _over_time(
+    result: Result,
+    path: PathLike | None,
+    names: list[str] | None,
+    at: dict[str, Any],
+    kind: str,
+    swept: str | None,
+) -> tuple[Figure, str]:
+    if "time" in at:
+        raise ModelError('at: a plot over time cannot hold the time. Use kind="heatmap".')
+    mean, count = _select(result.mean, at), result.settings["paths"]
+    saved = mean["variable"].values.tolist()
+    require_known("variable", names or [], saved)
+    stratum = next((name for name in result.model.strata if name in mean.dims), None)
+    across = swept or stratum
+    cells = [{"variable": name} for name in names or saved]
+    if swept and stratum:
+        cells = [{**cell, stratum: label} for cell in cells for label in mean[stratum].values]
+    shown = f"; the first {_MOST_PANELS} of {len(cells)} panels" if len(cells) > _MOST_PANELS else ""
+    labels = mean[across].values if across else np.zeros(1)
+    lines = np.unique(np.linspace(0, len(labels) - 1, _MOST_LINES).round().astype(int))
+    shown += f"; {len(lines)} of {len(labels):,} points" if len(lines) < len(labels) else ""
+    few = len(labels) <= _MOST_BANDS
+    bands, caption = _bands(result) if kind == "bands" and few and count > 1 else ([], "")
+    kept = result.paths if kind == "paths" or (across is None and hasattr(result, "paths")) else None
+    scale = None
+    if len(labels) > len(COLOURS):
+        levels = labels if swept else np.arange(len(labels))
+        scale = ScalarMappable(Normalize(levels.min(), levels.max()), colormaps["viridis"])
+
+    figure, axes = panels(min(len(cells), _MOST_PANELS), path)
+    time, unit = mean["time"].values, result.model.time_unit
+    for position, (ax, cell) in enumerate(zip(axes, cells)):
+        handles = []
+        for i in lines:
+            colour = scale.to_rgba(levels[i]) if scale else COLOURS[(i if across else position) % len(COLOURS)]
+            here = {**at, **cell, **({across: labels[i]} if across else {})}
+            for low, high in bands:
+                ax.fill_between(time, _select(low, here), _select(high, here), color=colour, alpha=0.18, linewidth=0)
+            if kept is not None:
+                ax.plot(time, _select(kept, here)[:, :_MOST_LINES], color=colour, alpha=0.35, linewidth=0.5)
+            style: dict[str, Any] = {"linewidth": 1.7 if few else 0.9, "marker": "o" if len(time) == 1 else None}
+            handles += ax.plot(time, _select(mean, here), color=colour, **style)
+        ax.set(
+            xlabel=plain(f"time ({unit})" if unit else "time"),
+            ylabel=plain(", ".join(cell.values())),
+            xmargin=0,
+        )
+    if scale and swept:
+        figure.colorbar(scale, ax=axes, label=plain(swept), aspect=35)
+    elif across:
+        legend(figure, handles, [_point_label(mean, across, i) for i in lines], across)
+    caption += f" and {min(kept.sizes['path'], _MOST_LINES)} of the paths" if kept is not None else ""
+    return figure, (f"mean of {count:,} paths{caption}" if count > 1 else "one path") + shown
+
+
+def _point_label(array: xr.DataArray, dimension: str, i: int) -> str:
+    if dimension != "point":
+        return _short(array[dimension].values[i])
+    design = (name for name, values in array.coords.items() if values.dims == ("point",) and name != "point")
+    return ", ".join(f"{name} = {_short(array[name].values[i])}" for name in design)
+
+
+def _bands(result: Result) -> tuple[list[tuple[xr.DataArray, xr.DataArray]], str]:
+    """Pairs of lower and upper edges, and words for them."""
+    levels = sorted(result.settings["quantiles"])
+    if pairs := list(zip(levels[: len(levels) // 2], reversed(levels))):
+        edges = [(result.quantiles.sel(quantile=low), result.quantiles.sel(quantile=high)) for low, high in pairs]
+        return edges, f", with {' and '.join(f'{100 * low:g}–{100 * high:g}%' for low, high in pairs)} bands"
+    low, high = result.mean - result.std, result.mean + result.std
+    return [(low.clip(result.min), high.clip(max=result.max))], " ± one standard deviation, within their range"
+
+
+def _heat_maps(
+    result: Result,
+    path: PathLike | None,
+    names: list[str] | None,
+    at: dict[str, Any],
+    statistic: str,
+    grid: list[str],
+) -> tuple[Figure, str]:
+    require_known("statistic", [statistic], ["mean", "std", "var", "sem", "min", "max"])
+    moment = {"time": result.mean["time"].values[-1], **at}
+    saved = _select(getattr(result, statistic), moment)
+    maps = {name: (f"{name} at t = {moment['time']:g}", saved.sel(variable=name)) for name in saved["variable"].values}
+    outcomes = result.settings["outcomes"]
+    maps |= {name: (name, _select(getattr(result.outcomes, statistic), at).sel(outcome=name)) for name in outcomes}
+    require_known("variable or outcome", names or [], maps)
+    cells: list[tuple[str, xr.DataArray]] = []
+    for label, values in (maps[name] for name in names or outcomes or maps):
+        stratum = next((name for name in result.model.strata if name in values.dims), None)
+        parts = (
+            {f"{label}, {k}": values.sel({stratum: k}) for k in values[stratum].values} if stratum else {label: values}
+        )
+        cells += parts.items()
+    figure, axes = panels(min(len(cells), _MOST_PANELS), path, size=(3.8, 3.0))
+    for ax, (label, values) in zip(axes, cells):
+        _heat_map(figure, ax, values.sortby(grid).transpose(*reversed(grid)), label)
+    shown = f"; the first {_MOST_PANELS} of {len(cells)} panels" if len(cells) > _MOST_PANELS else ""
+    count = result.settings["paths"]
+    return figure, (f"{statistic} over {count:,} paths" if count > 1 else "one path at each point") + shown
+
+
+def _heat_map(figure: Figure, ax: Axes, values: xr.DataArray, label: str) -> None:
+    up, along = values.dims
+    mesh = ax.pcolormesh(values[along], values[up], values, shading="nearest", cmap="viridis", rasterized=True)
+    figure.colorbar(mesh, ax=ax).ax.tick_params(labelsize=9)
+    ax.set(xlabel=plain(along), ylabel=plain(up))
+    ax.set_title(plain(label), fontsize=10)
