@@ -1,15 +1,23 @@
 """The `jaxepi` command and its subcommands."""
 
+from importlib import import_module
+
 import click
 
-from jaxepi.cli.models import models
-from jaxepi.cli.run import run
+_NAMES = ["models", "run", "analyze", "compare", "sensitivity", "reproduce"]
 
 
-@click.group(
-    commands=[models, run],
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-)
+class _OnDemand(click.Group):
+    """Each subcommand lives in the module of its name, which loads only when it is needed."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return _NAMES
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return getattr(import_module(f"jaxepi.cli.{cmd_name}"), cmd_name) if cmd_name in _NAMES else None
+
+
+@click.group(cls=_OnDemand, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="jaxepi")
 def commands() -> None:
     """Ensembles of stochastic epidemic models. MODEL is a name from `jaxepi models`, or a TOML or SBML file."""

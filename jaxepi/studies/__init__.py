@@ -1,0 +1,1 @@
+"""Many runs, one answer: comparisons, sensitivity, fuzzy parameters and the papers."""
