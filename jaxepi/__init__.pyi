@@ -20,6 +20,7 @@ from .studies.fuzzy import Trapezoidal as Trapezoidal
 from .studies.fuzzy import Triangular as Triangular
 from .studies.fuzzy import fuzzy as fuzzy
 from .studies.sensitivity import elasticities as elasticities
+from .studies.sensitivity import plot_sensitivity as plot_sensitivity
 from .studies.sensitivity import prcc as prcc
 from .studies.sensitivity import sobol as sobol
 

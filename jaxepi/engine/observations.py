@@ -10,6 +10,7 @@ from typing import Any
 from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model import Model
 from jaxepi.model.expression import Expr, fold, node, with_args
+from jaxepi.model.parser import is_name
 from jaxepi.model.scope import before_events
 
 TRACKERS = ("peak", "peak_time", "trough", "trough_time", "total", "final")
@@ -40,7 +41,8 @@ class Observations:
             return tally(name) if name in flows else scope.resolve(name)
 
         with located("variables"):
-            others = [name for name in scope.symbols if name not in ("t", "pi") or name in model.parameters]
+            others = [name for name in scope.symbols if is_name(name) and name not in ("t", "pi")]
+            others += [*model.parameters, *model.derived]
             require_known("variable", variables, [*declared.states, *flows, *others])
             saved = tuple(map(variable, variables))
         restarted = len(tallied)

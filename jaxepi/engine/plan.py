@@ -46,8 +46,10 @@ class Plan:
     steps: np.ndarray  # taken at each point
 
     @classmethod
-    def of(cls, settings: Settings, *, accelerator: bool = False, unknown: Sequence[str] = ()) -> Plan:
-        """Parameters named in `unknown` may be given any value later."""
+    def of(
+        cls, settings: Settings, *, accelerator: bool = False, unknown: Sequence[str] = (), layout: Layout | None = None
+    ) -> Plan:
+        """Parameters named in `unknown` may be given any value later. By default the layout suits the run."""
         model, points = settings.model, settings.points
         values = model.values()
         evaluate = points.evaluator(values)
@@ -65,7 +67,7 @@ class Plan:
         strata = max(equations.strata, 1)
         with_values = bool(settings.quantiles or settings.keep_paths or settings.covariance)
         delayed = len({delay.value for delay in equations.delays})
-        layout = Layout.choose(
+        layout = layout or Layout.choose(
             len(points),
             settings.paths if settings.noisy or settings.paths > 1 else None,
             width=strata * _width(equations) * (1 + settings.scheme.splits_noise),

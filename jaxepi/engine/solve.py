@@ -20,7 +20,7 @@ from jaxepi.engine.tile import Carry, Data, Program, Tile
 from jaxepi.engine.walk import FAILED
 from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model import Model
-from jaxepi.model.declarations import start_key
+from jaxepi.model.parser import start_key
 from jaxepi.model.values import table
 from jaxepi.schemes import Scheme
 

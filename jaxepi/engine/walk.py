@@ -122,7 +122,8 @@ class Walk:
         return self._fire(system, path._replace(x=x, notes=notes), t, stop)
 
     def _marks(self, path: Path) -> jax.Array:
-        negative = reduce(jnp.logical_or, [value < 0 for value in path.x[: len(self.equations.names)]]).any()
+        below = [path.x[i] < 0 for i in range(len(self.equations.names)) if i not in self.equations.signed]
+        negative = reduce(jnp.logical_or, below or [jnp.asarray(False)]).any()
         failed = jnp.isnan(total(0 * value for value in path.x)).any()
         return path.marks | negative.astype(jnp.int32) * NEGATIVE | failed.astype(jnp.int32) * FAILED
 

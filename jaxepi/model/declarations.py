@@ -7,18 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import located, quote
+from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model.events import Event, read_event
 from jaxepi.model.expression import TIME, Expr, node
 from jaxepi.model.factors import regroup
 from jaxepi.model.flows import Flow, split_flow
 from jaxepi.model.noise import Shake, read_noise
+from jaxepi.model.parser import start_key
 from jaxepi.model.scope import Scope
-
-
-def start_key(compartment: str) -> str:
-    """The name under which a start travels with the parameters, so that a new one does not recompile."""
-    return f"{compartment}(0)"
 
 
 @dataclass(frozen=True)
@@ -44,14 +40,19 @@ class Declarations:
             for name, value in tables["parameters"].items()
         }
         inputs = {name: node("input", TIME, value=name) for name in tables["inputs"]}
-        scope = Scope({**states, **parameters, **inputs})
+        initials = {start_key(name): parameter for name, parameter in parameters.items()} | {
+            start_key(name): node("parameter", value=start_key(name), rank=np.ndim(value))
+            for name, value in tables["compartments"].items()
+            if not isinstance(value, str)
+        }
+        scope = Scope({**states, **parameters, **inputs, **initials})
         flows = _define(tables, scope, positions)
+        flows += _derivatives(tables["derivatives"], scope, positions, flows)
 
         starts = []
         for name, value in tables["compartments"].items():
             with located(f"compartment {quote(name)}"):
-                given = node("parameter", value=start_key(name), rank=np.ndim(value))
-                starts.append(scope.resolve_fixed(value) if isinstance(value, str) else given)
+                starts.append(scope.resolve_fixed(value) if isinstance(value, str) else initials[start_key(name)])
         history = {}
         for name, value in tables["history"].items():
             with located(f"history of {quote(name)}"):
@@ -75,6 +76,11 @@ class Declarations:
             levers=tuple(expr for expr in parameters.values() if expr.op == "lever"),
         )
 
+    @property
+    def signed(self) -> frozenset[int]:
+        """The positions of the compartments that have a derivative, and so may be negative."""
+        return frozenset(flow.change[0][0] for flow in self.flows if flow.derivative)
+
     def expressions(self) -> list[Expr]:
         """Every expression that a run of this model can read."""
         return [
@@ -85,6 +91,21 @@ class Declarations:
         ]
 
 
+def _derivatives(
+    entries: dict[str, Any], scope: Scope, positions: dict[str, int], flows: tuple[Flow, ...]
+) -> tuple[Flow, ...]:
+    """The [derivatives] table, as a flow into each of its compartments."""
+    moved = {i for flow in flows for i, _ in flow.change}
+    derivatives = []
+    for name, rate in entries.items():
+        with located(f"derivative of {quote(name)}"):
+            require_known("compartment", [name], positions)
+            if positions[name] in moved:
+                raise ModelError("flows change this compartment too. Give it flows or a derivative, not both.")
+            derivatives.append(Flow(f"{name}'", ((positions[name], 1.0),), scope.resolve(rate), derivative=True))
+    return tuple(derivatives)
+
+
 def history_key(compartment: str) -> str:
     return f"{compartment}(<0)"
 
@@ -92,6 +113,9 @@ def history_key(compartment: str) -> str:
 def _define(tables: dict[str, Any], scope: Scope, positions: dict[str, int]) -> tuple[Flow, ...]:
     """Give `scope` the derived values and the flows' rates, and return the flows."""
     definitions = {name: (f"derived value {quote(name)}", text) for name, text in tables["derived"].items()}
+    for name, start in tables["compartments"].items():
+        if isinstance(start, str):
+            definitions[start_key(name)] = (f"compartment {quote(name)}", start)
     changes, keys = {}, {}
     for name, text in tables["flows"].items():
         place = f"flow {quote(name)}"

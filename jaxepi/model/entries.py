@@ -21,7 +21,7 @@ _NAMED = {
     "inputs": "input",
     "flows": "flow",
 }
-TABLES = (*TEXTS, *_NAMED, "noise", "disease", "scenarios", "run", "history", "events", "strata")
+TABLES = (*TEXTS, *_NAMED, "noise", "disease", "scenarios", "run", "history", "events", "strata", "derivatives")
 RUN_KEYS = (
     *(
         "t_end",

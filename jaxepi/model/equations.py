@@ -38,6 +38,7 @@ class Equations:
     events: tuple[Event, ...]
     levers: tuple[Expr, ...]
     observed: tuple[Expr, ...]  # further expressions that the caller will evaluate
+    signed: frozenset[int] = frozenset()  # the compartments that may be negative
 
     @classmethod
     def of(
@@ -81,6 +82,7 @@ class Equations:
             events=declared.events,
             levers=declared.levers,
             observed=tuple(observed),
+            signed=declared.signed,
         )
         lowest = _lower_bounds(equations, model, points, unknown)
         return replace(equations, reversible=tuple(not lowest(flow.rate) >= 0 for flow in flows))
@@ -175,6 +177,8 @@ def _lower_bounds(
                 return spread(expr, *levers[expr])
             case "input":
                 return spread(expr, (values := model.series[expr.value].values).min(), values.max())
+            case "state" | "delay" if expr.value in equations.signed:
+                return spread(expr, -np.inf, np.inf)
             case "delay" if not equations.history[expr.value].is_constant:
                 return spread(expr, -np.inf, np.inf)
         return spread(expr, 0.0, np.inf)

@@ -21,6 +21,7 @@ class Flow:
     name: str
     change: Change
     rate: Expr
+    derivative: bool = False  # an ordinary differential equation: no noise, and its compartment may be negative
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,8 @@ def split_flow(text: Any, positions: Mapping[str, int]) -> tuple[Change, str]:
 
 def moves_of(flow: Flow, compartments: Sequence[Expr], may_reverse: bool) -> list[Move]:
     """`flow` forwards, and backwards too if its rate can be negative."""
+    if flow.derivative:  # like a tally, it is stepped explicitly
+        return [Move((), (), flow.change, flow.rate, (), proportional=True)]
 
     def move(sign: int, rate: Expr) -> Move:
         def one_way(expr: Expr) -> Expr:

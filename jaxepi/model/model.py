@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from jaxepi.errors import ModelError, located, quote, require_known
-from jaxepi.model.declarations import Declarations, history_key, start_key
+from jaxepi.model.declarations import Declarations, history_key
 from jaxepi.model.entries import TABLES, checked_tables
 from jaxepi.model.inputs import series_of
+from jaxepi.model.parser import start_key
 from jaxepi.model.points import Points
 from jaxepi.model.values import table
 
@@ -43,6 +44,7 @@ class Model:
         events: Sequence[Mapping[str, Any]] | None = None,
         inputs: Table = None,
         strata: Table = None,
+        derivatives: Table = None,
         name: str | None = None,
         description: str | None = None,
         citation: str | None = None,

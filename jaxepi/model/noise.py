@@ -52,5 +52,7 @@ def read_noise(
 def demographic_noise(flows: Sequence[Flow], first_process: int) -> list[Shake]:
     """A process for each flow, with the variance of a Poisson count."""
     return [
-        Shake(first_process + i, flow.change, node("sqrt", node("abs", flow.rate)), i) for i, flow in enumerate(flows)
+        Shake(first_process + i, flow.change, node("sqrt", node("abs", flow.rate)), i)
+        for i, flow in enumerate(flows)
+        if not flow.derivative  # these come last
     ]

@@ -42,6 +42,11 @@ def is_name(text: object) -> bool:
     return isinstance(text, str) and text.isidentifier() and re.fullmatch(NAME, text) is not None
 
 
+def start_key(name: str) -> str:
+    """What `initial(name)` reads. A start travels with the parameters under it, so a new one does not recompile."""
+    return f"{name}(0)"
+
+
 @lru_cache(maxsize=4096)
 def parse(text: str) -> Expr:
     if len(text) > MAX_CHARACTERS:
@@ -108,6 +113,10 @@ class _Parser:
         while self.accept(","):
             args.append(self.expression(0, level + 1))
         self.expect(")")
+        if token == "initial":
+            if len(args) > 1 or args[0].op != "name":
+                raise ModelError(f"initial() takes the name of one compartment or parameter in {quote(self.text)}.")
+            return node("name", value=start_key(args[0].value))
         return node("call", *args, value=token)
 
     def accept(self, token: str) -> bool:

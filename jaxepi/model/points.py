@@ -14,10 +14,11 @@ import xarray as xr
 
 from jaxepi import tables
 from jaxepi.errors import ModelError, located, quote, require_known
-from jaxepi.model.declarations import Declarations, start_key
+from jaxepi.model.declarations import Declarations
 from jaxepi.model.entries import RESERVED
 from jaxepi.model.evaluate import from_parameters
-from jaxepi.model.expression import Expr, find
+from jaxepi.model.expression import Expr, find, node
+from jaxepi.model.parser import start_key
 from jaxepi.model.values import number_list, refuse_repeats, table
 
 MAX_POINTS = 50_000_000
@@ -81,7 +82,8 @@ class Points:
     def check(self, declared: Declarations, values: Mapping[str, np.ndarray]) -> None:
         """Refuse starts, lags and event times that are negative or not finite at any point."""
         names = list(declared.states)
-        checks = [(f"compartment {quote(name)}", "start", x) for name, x in zip(names, declared.starts)]
+        starts = [node("abs", x) if i in declared.signed else x for i, x in enumerate(declared.starts)]
+        checks = [(f"compartment {quote(name)}", "start", x) for name, x in zip(names, starts)]
         checks += [(f"history of {quote(names[i])}", "value", x) for i, x in declared.history.items()]
         checks += [(f"event {k}", "time", at) for k, e in enumerate(declared.events, 1) for at in e.times]
         self._require_not_negative(checks, values)

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxepi.errors import ModelError, located, quote, suggest
 from jaxepi.model.expression import ONE, TIME, ZERO, Expr, find, fold, node, number, substitute
-from jaxepi.model.parser import parse
+from jaxepi.model.parser import is_name, parse, start_key
 from jaxepi.model.values import finite_number
 
 Function = Callable[..., Expr]
@@ -58,8 +58,9 @@ class Scope:
                 return expr
             if expr.op == "name":
                 if expr.value not in self.symbols:
-                    raise unknown("name", expr.value, [name for name in self.symbols if name != "pi"])
-                return self.symbols[expr.value]
+                    raise unknown("name", expr.value, [n for n in self.symbols if is_name(n) and n != "pi"])
+                found = self.symbols[expr.value]
+                return before_events(found) if expr.value.endswith(start_key("")) else found
             if expr.op != "call":
                 return _operation(expr.op, *args)
             name = expr.value

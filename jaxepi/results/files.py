@@ -3,8 +3,9 @@
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
@@ -28,7 +29,7 @@ def require_writable(path: PathLike, suffixes: Sequence[str] | None = None) -> P
             raise ModelError(f"{path}: this file cannot be replaced. Choose another name.")
         tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except OSError as error:
-        raise _unwritable(path, error) from None
+        raise unwritable(path, error) from None
     return path
 
 
@@ -37,7 +38,7 @@ def whole_file(path: PathLike) -> Iterator[Path]:
     """Yields a scratch path to write. It replaces `path` only once it is complete and on disk."""
     path = require_writable(path)
     target = path.resolve()
-    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+    scratch = target.with_name(f"{_scratch_prefix(target)}{uuid.uuid4().hex[:12]}.partial{path.suffix}")
     try:
         yield scratch
         with scratch.open("rb+") as written:
@@ -45,24 +46,52 @@ def whole_file(path: PathLike) -> Iterator[Path]:
         if target.exists():
             scratch.chmod(target.stat().st_mode)
         os.replace(scratch, target)
+        _sync_folder(target.parent)
     except OSError as error:
-        raise _unwritable(path, error) from None
+        raise unwritable(path, error) from None
     finally:
         scratch.unlink(missing_ok=True)
 
 
+def remove_scratch(path: Path) -> None:
+    """Clear away what killed writers of `path` left. The caller must be its only writer."""
+    target = path.resolve()
+    for scratch in target.parent.glob(f"{_scratch_prefix(target)}*.partial*"):
+        scratch.unlink(missing_ok=True)
+
+
+def _scratch_prefix(target: Path) -> str:
+    return f".{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
+def _sync_folder(folder: Path) -> None:
+    """Or a power cut could undo the renaming. Not every system allows it."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
-    """Labels that a spreadsheet would run as formulas get a leading apostrophe."""
-
-    def as_text(label: object) -> object:
-        return f"'{label}" if isinstance(label, str) and label.lstrip().startswith(tuple("=+-@")) else label
-
-    labels = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
-    frame = frame.assign(**{str(name): frame[name].map(as_text) for name in labels}).rename(columns=as_text)
-    with whole_file(path) as scratch:
-        frame.to_csv(scratch, index=False)
+    write_csvs({path: frame})
 
 
-def _unwritable(path: Path, error: OSError) -> ModelError:
+def write_csvs(frames: Mapping[PathLike, pd.DataFrame]) -> None:
+    """No file is replaced until all are written."""
+    with ExitStack() as files:
+        for path, frame in frames.items():
+            labels = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
+            frame = frame.assign(**{str(name): frame[name].map(_as_text) for name in labels})
+            frame.rename(columns=_as_text).to_csv(files.enter_context(whole_file(path)), index=False)
+
+
+def _as_text(label: object) -> object:
+    """A label that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return f"'{label}" if isinstance(label, str) and label.lstrip().startswith(tuple("=+-@")) else label
+
+
+def unwritable(path: Path, error: OSError) -> ModelError:
     reason = (error.strerror or str(error)).lower()
     return ModelError(f"{path}: it cannot be written ({reason}). Any earlier file there is unchanged.")

@@ -9,11 +9,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import xarray as xr
 
 from jaxepi.errors import ModelError
 from jaxepi.model import Model
-from jaxepi.results.files import PathLike, require_writable, whole_file, write_csv
+from jaxepi.results.files import PathLike, require_writable, whole_file, write_csvs
 from jaxepi.results.statistics import NotRequested, Statistics
 
 if TYPE_CHECKING:
@@ -100,9 +101,10 @@ class Result(Statistics):
             with whole_file(path) as scratch:
                 scratch.write_bytes(content)
             return
-        write_csv(self.to_dataframe(), path)
+        tables: dict[PathLike, pd.DataFrame] = {path: self.to_dataframe()}
         if hasattr(self, "outcomes"):
-            write_csv(self.outcomes.to_dataframe(), outcomes_path(path))
+            tables[path.with_suffix(".outcomes" + path.suffix)] = self.outcomes.to_dataframe()
+        write_csvs(tables)
 
     def plot(self, path: PathLike | None = None, **options: Any) -> Figure:
         """Draw the result, and write the picture to `path` if given. See `jaxepi.results.plots.plot`."""
@@ -126,10 +128,6 @@ class Result(Statistics):
             repr(Statistics(self._dataset.isel(time=[-1]))),
         ]
         return "\n".join([*lines, "", repr(self.outcomes)] if hasattr(self, "outcomes") else lines)
-
-
-def outcomes_path(path: Path) -> Path:
-    return path.with_suffix(".outcomes" + path.suffix)
 
 
 def open_result(path: PathLike) -> Result:

@@ -49,6 +49,11 @@ class CountScheme(Scheme):
 
     def check(self, equations: Equations) -> None:
         for flow in equations.flows:
+            if flow.derivative:
+                raise ModelError(
+                    f"{self.name} moves whole individuals, but {quote(flow.name[:-1])} follows a derivative (in "
+                    'SBML, a rate rule). Use scheme="patankar" with noise="demographic".'
+                )
             if any(amount != int(amount) for _, amount in flow.change):
                 raise ModelError(
                     f"{self.name} moves whole individuals, but flow {quote(flow.name)} moves a fraction of "

@@ -29,16 +29,16 @@ def kick(
     kick; those that found an empty compartment there are made up here.
     """
     equations, rates = system.equations, Rates(system, t, x, dt)
-    size = len(equations.names)
+    positive = set(range(len(equations.names))) - equations.signed
     damping = cache(lambda i: _damping(dt * rates.outflow(i)))
 
     def touched(shake: Shake) -> list[int]:
-        return [i for i, _ in shake.change if i < size]
+        return [i for i, _ in shake.change if i in positive]
 
     exponents: dict[int, list[Any]] = {}
     for shake in equations.shakes:
         if shake.relative is not None:
-            (i,) = touched(shake)
+            ((i, _),) = shake.change
             spread = rates.value(shake.relative) * damping(i)
             exponents.setdefault(i, []).append(spread * (dw[shake.process] - spread * (share * dt / 2)))
     x = State(v * jnp.exp(total(exponents[i])) if i in exponents else v for i, v in enumerate(x))
@@ -59,7 +59,7 @@ def kick(
         limit = _extreme(jnp.minimum, room, touched(shake), jnp.inf)
         amounts.append((shake.change, amplitude * jnp.clip(increment, -limit, limit)))
     x = x + system.net(amounts)
-    return State(jnp.where(v < 0, 0, v) if i < size else v for i, v in enumerate(x))  # rounding errors only
+    return State(jnp.where(v < 0, 0, v) if i in positive else v for i, v in enumerate(x))  # rounding errors only
 
 
 def _damping(turnover: Any) -> Any:

@@ -5,7 +5,7 @@ import os
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
@@ -30,6 +30,8 @@ def read_design(
 ) -> dict[str, np.ndarray]:
     """The columns of a file or DataFrame as finite float64 arrays. Each must be one of `names`."""
     allowed = {unicodedata.normalize("NFC", name): name for name in names}
+    if _is_clean_frame(source, allowed.values()):  # a study's points are too many to check cell by cell
+        return {name: column.to_numpy(float, copy=True) for name, column in source.items()}
     title = file_name(source) if isinstance(source, str | os.PathLike) else "the design"
     with located(title):
         if isinstance(source, str | os.PathLike):
@@ -49,6 +51,16 @@ def read_design(
         design = {allowed[name]: read_numbers(column, mark) for name, column in columns.items()}
     warn_of_grouping_points(title, columns.values(), mark)
     return design
+
+
+def _is_clean_frame(source: Any, names: Iterable[str]) -> "TypeGuard[pd.DataFrame]":
+    import pandas as pd
+
+    if not isinstance(source, pd.DataFrame) or source.empty or any(source.index.names):
+        return False
+    numeric = all(isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in source.dtypes)
+    named = source.columns.is_unique and set(source.columns) <= set(names)
+    return numeric and named and bool(np.isfinite(source.to_numpy()).all())
 
 
 def _named_columns(fields: list[Field], allowed: Iterable[str]) -> dict[str, Column]:

@@ -1,0 +1,104 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxepi
+from jaxepi import Model, ModelError, simulate, solve
+from tests.support import changed
+
+MODEL = Model(
+    compartments={"S": "1 - seeds", "E": 0, "I": "seeds"},
+    parameters={"beta": 2, "seeds": 0.1, "sigma": 0.3},
+    derived={"N": "S + E + I"},
+    flows={"infection": "S -> E: beta * S * I / N", "onset": "E -> I: E"},
+    noise={"B": {"I": "sigma * I"}},
+)
+RUN = {"t_end": 2, "dt": 0.1, "save_at": [0, 0.75, 2]}
+
+
+@pytest.fixture
+def double():
+    with jax.enable_x64(True):
+        yield
+
+
+def assert_gradient(function, point):
+    """Reverse mode against central differences."""
+    both = jax.jit(jax.value_and_grad(function))
+    nudges = 1e-6 * np.eye(len(point))
+    differences = [(both(point + nudge)[0] - both(point - nudge)[0]) / 2e-6 for nudge in nudges]
+    assert np.any(differences)
+    np.testing.assert_allclose(both(np.array(point, float))[1], differences, rtol=1e-6, atol=1e-9)
+
+
+def test_it_is_path_zero_of_the_seed(double):
+    path = solve(MODEL, {"beta": 3}, jax.random.key(7), variables=["I", "infection"], **RUN)
+    kept = simulate(MODEL, params={"beta": 3}, seed=7, keep_paths=1, variables=["I", "infection"], **RUN).paths
+    assert path.dtype == jnp.float64
+    np.testing.assert_allclose(path, kept[..., 0], rtol=1e-6)
+
+
+def test_it_follows_the_callers_precision_and_maps_over_keys():
+    paths = jax.vmap(lambda key: solve(MODEL, {}, key, scheme="euler", **RUN))(
+        jax.random.split(jax.random.PRNGKey(0), 4)
+    )
+    assert paths.shape == (4, 3, 3) and paths.dtype == jnp.float32
+    assert len(np.unique(paths[:, -1, -1])) == 4
+
+
+@pytest.mark.parametrize(
+    ("scheme", "noise"),
+    [
+        ("patankar", "none"),
+        ("patankar", None),
+        ("nsfd", None),
+        ("euler", None),
+        ("rk4", "none"),
+        ("theta_milstein", None),
+    ],
+)
+def test_gradients(double, scheme, noise):
+    def last(p):
+        params = dict(zip(["beta", "seeds", "sigma"], p))
+        return solve(MODEL, params, jax.random.key(1), scheme=scheme, noise=noise, **RUN)[-1, -1]
+
+    assert_gradient(last, [2, 0.1, 0.3])
+
+
+def test_gradients_in_a_lag_an_event_time_and_a_start(double):
+    model = Model(
+        compartments={"X": 1},
+        parameters={"tau": 1, "day": 1},
+        flows={"f": "X ->: 0.5 * delay(X, tau)"},
+        events=[{"at": "day", "set": {"X": "2 * X"}}],
+    )
+    assert_gradient(
+        lambda p: solve(model, {"tau": p[0], "day": p[1]}, initial={"X": p[2]}, scheme="rk4", **RUN)[-1, 0],
+        [0.433, 0.917, 3],
+    )
+
+
+@pytest.mark.parametrize(("scheme", "noise"), [("patankar", "none"), ("nsfd", "demographic"), ("euler", "demographic")])
+def test_gradients_are_finite_where_compartments_are_empty(scheme, noise):
+    model = changed(MODEL, flows={"onset": "E -> I: E^0.9"})
+
+    def total(beta, s, i):
+        return solve(
+            model, {"beta": beta}, jax.random.key(0), initial={"S": s, "I": i}, scheme=scheme, noise=noise, **RUN
+        )
+
+    starts = jnp.array([900.0, 900, 0]), jnp.array([100.0, 0, 0])
+    gradients = jax.vmap(jax.grad(lambda *args: total(*args)[-1, 0], (0, 1, 2)), (None, 0, 0))(2.0, *starts)
+    assert np.isfinite(gradients).all() and gradients[0][0] < 0
+
+
+def test_mistakes():
+    with pytest.raises(ModelError, match="needs a key"):
+        solve(MODEL, **RUN)
+    with pytest.raises(ModelError, match='Did you mean "beta"'):
+        jax.jit(lambda b: solve(MODEL, {"bta": b}, noise="none", **RUN))(1.0)
+    with pytest.raises(ModelError, match=r"jax\.vmap"):
+        jax.jit(lambda b: solve(MODEL, {"beta": b}, noise="none", **RUN))(jnp.ones(3))
+    with pytest.raises(ModelError, match="expected a JAX key"):
+        solve(jaxepi.load("sir"), {}, 0)

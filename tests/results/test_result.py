@@ -1,0 +1,132 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxepi
+from jaxepi import Model, ModelError, open_result, simulate
+from tests.support import changed
+
+SIR = jaxepi.load("sir")
+
+
+@pytest.fixture(scope="module")
+def grid():
+    return simulate(
+        SIR,
+        t_end=3,
+        save_every=1,
+        scheme="euler",
+        seed=2**63 + 1,
+        params={"xi": 0.4},
+        sweep={"alpha": [0.9, 0.5, 0.7], "nu": [0.1, 0.2]},
+        outcomes={"top": "peak(I)", "end": "final(I)"},
+        quantiles=[0.05, 0.95],
+        covariance=True,
+        keep_paths=3,
+    )
+
+
+@pytest.fixture(scope="module")
+def labelled():
+    model = Model(name="$\\bad{$", strata={"age": ["=1+1", "_0", "$\\x$", "é"]}, compartments={"X": [1, 2, 3, 4]})
+    return simulate(model, t_end=1, dt=1, sweep=pd.DataFrame({"X": [1.0, 2]}))
+
+
+def test_a_saved_result_reads_back_whole(grid, labelled, tmp_path):
+    for result in (labelled, grid):
+        result.save(tmp_path / "run.nc")
+        again = open_result(tmp_path / "run.nc")
+        xr.testing.assert_identical(again.to_xarray(), result.to_xarray())
+        pd.testing.assert_frame_equal(again.to_dataframe(), result.to_dataframe())
+        assert repr(again) == repr(result)
+    assert again.model == SIR.replace(params={"xi": 0.4})
+    assert (again.seed, again.settings["scheme"], again.versions["jaxepi"]) == (2**63 + 1, "euler", jaxepi.__version__)
+    assert [path.name for path in tmp_path.iterdir()] == ["run.nc"]
+
+
+def test_the_csv_is_tidy_and_loses_no_digit_and_no_outcome(grid, tmp_path):
+    grid.save(tmp_path / "run.csv")
+    table = pd.read_csv(tmp_path / "run.csv", float_precision="round_trip")
+    assert list(table) == [
+        "alpha",
+        "nu",
+        "time",
+        "variable",
+        "mean",
+        "var",
+        "sem",
+        "std",
+        "min",
+        "max",
+        "q0.05",
+        "q0.95",
+    ]
+    row = table.query("alpha == 0.5 and nu == 0.2 and time == 2 and variable == 'I'")
+    assert row["var"].item() == grid.var.sel(alpha=0.5, nu=0.2, time=2, variable="I")
+    outcomes = pd.read_csv(tmp_path / "run.outcomes.csv", float_precision="round_trip")
+    assert outcomes["mean"].tolist() == grid.outcomes.mean.values.ravel().tolist()
+
+
+def test_labels_stay_text(labelled, tmp_path):
+    labelled.save(tmp_path / "run.csv")
+    assert pd.read_csv(tmp_path / "run.csv")["age"].tolist()[:4] == ["'=1+1", "_0", "$\\x$", "é"]
+    figure = labelled.plot(tmp_path / "run.png", at={"point": 0})
+    assert [text.get_text() for text in figure.legends[0].texts] == ["=1+1", "_0", "\\$\\x\\$", "é"]
+
+
+def test_what_was_not_asked_for_says_how_to_ask(labelled):
+    for name, request in {
+        "quantiles": "quantiles=",
+        "paths": "keep_paths=",
+        "corr": "covariance=",
+        "outcomes": "outcomes=",
+    }.items():
+        with pytest.raises(ModelError, match=request):
+            getattr(labelled, name)
+
+
+def test_bad_files_and_paths_are_refused(grid, tmp_path):
+    grid.to_xarray().assign_attrs(format_version=99).to_netcdf(tmp_path / "future.nc", engine="h5netcdf")
+    xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    (tmp_path / "cut.nc").write_bytes((tmp_path / "future.nc").read_bytes()[:3000])
+    for name, message in {
+        "future": "Upgrade",
+        "other": "not a jaxepi result",
+        "cut": "damaged",
+        "no": "no such",
+    }.items():
+        with pytest.raises(ModelError, match=message):
+            open_result(tmp_path / f"{name}.nc")
+    for name, message in {"run.txt": "must end in", "absent/run.nc": "does not exist"}.items():
+        with pytest.raises(ModelError, match=message):
+            grid.save(tmp_path / name)
+
+
+def test_a_heat_map_shows_the_outcomes_over_sorted_axes(grid, tmp_path):
+    ax = grid.plot(tmp_path / "map.png").axes[1]
+    assert (ax.get_title(), ax.get_xlabel(), ax.get_ylabel()) == ("end", "alpha", "nu")
+    expected = grid.outcomes.mean.sel(outcome="end", alpha=[0.5, 0.7, 0.9]).T
+    np.testing.assert_array_equal(ax.collections[0].get_array(), expected)
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_bands_and_paths_show_the_results_numbers(grid):
+    at = {"alpha": 0.7, "nu": 0.1}
+    ax = grid.plot(at=at, variables=["I"]).axes[0]
+    np.testing.assert_array_equal(ax.lines[-1].get_ydata(), grid.mean.sel(variable="I", **at))
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(band) == set(grid.quantiles.sel(variable="I", **at).values.ravel())
+    ax = grid.plot(kind="paths", at=at).axes[0]
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines[:3]], grid.paths.sel(variable="S", **at).T)
+    assert len(grid.plot(at={"nu": 0.1}).axes[0].lines) == 3
+    plt.close("all")
+    with pytest.raises(ModelError, match="alpha has no 3"):
+        grid.plot(at={"alpha": 3})
+    plt.close("all")
+
+
+def test_a_model_with_a_scheme_object_among_its_defaults_is_recorded():
+    model = changed(SIR, run={"scheme": jaxepi.schemes.Euler(), "t_end": 0})
+    assert simulate(model).model.parameters == SIR.parameters

@@ -1,0 +1,37 @@
+"""What several test files share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxepi
+from jaxepi.model import Equations, System
+
+
+def changed(model, **tables):
+    """`model` with entries added to its tables."""
+    given = model.to_dict()
+    for key, value in tables.items():
+        given[key] = {**given.get(key, {}), **value} if isinstance(value, dict) else value
+    return jaxepi.Model(**given)
+
+
+def system_of(model, noise="none"):
+    """Call it under `jax.enable_x64`."""
+    model, points = model.points()
+    assert jax.config.jax_enable_x64
+    return System.of(Equations.of(model, points, noise=noise), model.values(), model.series, jnp.float64)
+
+
+def slope(steps, errors):
+    return np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+def assert_within(estimate, truth, standard_error, sigmas=4.0):
+    z = (np.asarray(estimate) - truth) / standard_error
+    assert (abs(z) < sigmas).all(), f"off by {np.round(z, 1)} standard errors"
+
+
+def variance_error(paths):
+    """The standard error of the sample variance along the last axis."""
+    return ((paths - paths.mean(-1, keepdims=True)) ** 2).std(-1) / np.sqrt(paths.shape[-1])
