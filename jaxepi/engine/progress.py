@@ -2,28 +2,35 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 from tqdm import tqdm
 
 from jaxepi.engine.plan import Plan, TileId
 
+Advance = Callable[[TileId, float], None]
+
 
 @contextmanager
-def progress_bar(plan: Plan, show: bool | None) -> Iterator[Callable[[TileId, float], None]]:
-    """Yields a function to call with each share of a tile that is done."""
+def progress_bar(plan: Plan, show: bool | None, held: Mapping[int, int]) -> Iterator[Advance]:
+    """Yields a function to call with each share of a tile that is done. `held` is the paths each block starts with."""
     if show is None:
         show = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     if not show:
         yield lambda tile, share: None
         return
+
+    def points(block: int) -> int:
+        rows = plan.points_in(block)
+        return rows.stop - rows.start
+
     total, lock = plan.settings.paths * len(plan.settings.points), threading.Lock()
-    with tqdm(total=total, unit=" paths", unit_scale=True, delay=0.5, leave=False) as bar:
+    done = sum(paths * points(block) for block, paths in held.items())
+    with tqdm(total=total, initial=done, unit=" paths", unit_scale=True, delay=0.5, leave=False) as bar:
 
         def advance(tile: TileId, share: float) -> None:
-            points = plan.points_in(tile.block)
             with lock:
-                bar.update(min(share * plan.paths_in(tile.batch) * (points.stop - points.start), total - bar.n))
+                bar.update(min(share * plan.paths_in(tile.batch) * points(tile.block), total - bar.n))
 
         yield advance

@@ -1,55 +1,94 @@
-"""Running a plan's tiles on all cores, and merging them in a fixed order."""
+"""Running the tiles that a run still lacks, wherever they run, and merging them in a fixed order."""
 
 from __future__ import annotations
 
-import os
-import threading
-from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import closing
-from functools import partial, reduce
-from itertools import islice, product
+import math
+import tempfile
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Any
 
-import jax
-
+from jaxepi.engine.assemble import assemble
+from jaxepi.engine.ledger import Ledger
 from jaxepi.engine.plan import Plan, TileId
-from jaxepi.engine.progress import progress_bar
-from jaxepi.engine.work import run_tile
+from jaxepi.engine.progress import Advance, progress_bar
+from jaxepi.engine.replan import replanned
+from jaxepi.engine.settings import Settings
+from jaxepi.engine.stopping import Worst, looks
+from jaxepi.engine.threads import has_accelerator, on_threads
+from jaxepi.results import Result
+from jaxepi.results.files import PathLike
 from jaxepi.results.summary import Summary
 
+RunTiles = Callable[[Plan, Iterable[TileId], Advance], Generator[Summary]]
 
-def run_blocks(plan: Plan, progress: bool | None) -> Generator[Summary]:
-    """The summary of all paths, for each block of sweep points in turn."""
-    tiles = map(TileId._make, product(range(plan.blocks), range(plan.batches)))
-    with progress_bar(plan, progress) as advance, closing(_on_threads(plan, tiles, advance)) as summaries:
-        for _ in range(plan.blocks):
-            yield reduce(Summary.merge, islice(summaries, plan.batches))
+_SPOOL_IN_MEMORY = 32 << 20  # bytes
 
 
-def _on_threads(plan: Plan, tiles: Iterable[TileId], advance: Callable[[TileId, float], None]) -> Generator[Summary]:
-    """The tiles' summaries in order. Few are in flight, so memory does not grow with their number."""
-    device, abandoned = jax.local_devices()[0], threading.Event()
-    workers = plan.settings.workers or 2 * _cores()  # a core idles while a tile passes between Python and XLA
+def run(settings: Settings, checkpoint: PathLike | None, executor: Any, progress: bool | None) -> Result:
+    plan = Plan.of(settings, accelerator=executor is None and has_accelerator())
+    run_tiles: RunTiles = on_threads
+    if executor is not None:
+        from jaxepi.engine.cluster import Cluster  # Dask is an extra
 
-    def report(tile: TileId, share: float) -> None:
-        if abandoned.is_set():
-            raise CancelledError
-        advance(tile, share)
-
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxepi")
-    pending: deque[Future[Summary]] = deque()
-    try:
-        for tile in tiles:
-            pending.append(pool.submit(run_tile, plan, tile, device, partial(report, tile)))
-            if len(pending) > 2 * workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        abandoned.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+        cluster = Cluster(executor)
+        plan, run_tiles = replanned(plan, accelerator=cluster.has_accelerator()), cluster.run
+    if checkpoint is not None:
+        from jaxepi.engine.checkpoint import open_checkpoint
+    with _no_checkpoint(plan) if checkpoint is None else open_checkpoint(checkpoint, plan) as (plan, ledger):
+        return complete(plan, ledger, run_tiles, progress)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def complete(plan: Plan, ledger: Ledger, run_tiles: RunTiles, progress: bool | None) -> Result:
+    """Take every block from what the ledger holds to the paths asked for, or to the precision."""
+    held, rtol = ledger.paths(), plan.settings.rtol
+    goals = looks(plan, max(held.values(), default=0))
+    with (
+        progress_bar(plan, progress, held) as advance,
+        closing(run_tiles(plan, _tiles(plan, held, goals), advance)) as summaries,
+    ):
+        if rtol is None:
+            return assemble(plan, _blocks(plan, ledger, plan.settings.paths, summaries))
+        for goal in goals:
+            worst = Worst.of(plan, _blocks(plan, ledger, goal, summaries))
+            if worst.error <= rtol:
+                break
+    if worst.error > rtol:
+        worst.warn(plan)
+    stopped = replace(plan, settings=plan.settings.stopped_at(goal))
+    return assemble(stopped, (ledger.get(block).total() for block in range(plan.blocks)))
+
+
+def _tiles(plan: Plan, held: dict[int, int], goals: Sequence[int]) -> Iterator[TileId]:
+    """In the order in which `_blocks` merges them. Workers run ahead of the looks and never wait for one."""
+    reached = 0
+    for goal in goals:
+        for block in range(plan.blocks):
+            for batch in _missing(plan, max(held.get(block, 0), reached), goal):
+                yield TileId(block, batch)
+        reached = goal
+
+
+def _blocks(plan: Plan, ledger: Ledger, goal: int, summaries: Iterator[Summary]) -> Iterator[Summary]:
+    """The summary of the first `goal` paths, for each block of sweep points in turn."""
+    for block in range(plan.blocks):
+        tally = ledger.get(block)
+        for _ in _missing(plan, tally.paths, goal):
+            tally = tally.with_tile(next(summaries), plan.layout.paths)
+            ledger.put(block, tally)
+        yield tally.total()
+
+
+def _missing(plan: Plan, held: int, goal: int) -> range:
+    """The batches that take a block from `held` paths to `goal`. A partly filled one is run again."""
+    return range(held // plan.layout.paths, math.ceil(goal / plan.layout.paths)) if held < goal else range(0)
+
+
+@contextmanager
+def _no_checkpoint(plan: Plan) -> Iterator[tuple[Plan, Ledger]]:
+    if plan.settings.rtol is None:
+        yield plan, Ledger()  # no block is visited twice
+        return
+    with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as spool:
+        yield plan, Ledger(spool)

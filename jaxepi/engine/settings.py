@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,8 @@ class Settings:
     keep_paths: int
     dtype: str
     workers: int | None
+    rtol: float | None = None
+    max_paths: int | None = None  # the cap, once `rtol` has decided `paths`
 
     @classmethod
     def of(cls, model: Model, **arguments: Any) -> Settings:
@@ -76,6 +78,8 @@ class Settings:
                 paths = 1
         model = model.replace(params=defaults.get("params"), initial=defaults.get("initial"))
         model, points = model.points(given.get("params"), given.get("initial"), values.get("sweep"))
+        outcomes = read("outcomes", _outcomes, {})
+        rtol = read("rtol", lambda value: _rtol(value, outcomes))
         return cls(
             model=model,
             points=points,
@@ -89,17 +93,21 @@ class Settings:
             seed=read("seed", lambda n: whole_number(n, 0, 2**64 - 1), 0),
             antithetic=read("antithetic", lambda on: _antithetic(on, scheme, paths), False) and noisy,
             variables=read("variables", _variables, list(model.declared.states)),
-            outcomes=read("outcomes", _outcomes, {}),
+            outcomes=outcomes,
             quantiles=read("quantiles", _levels, []),
             covariance=read("covariance", flag, False),
             keep_paths=min(read("keep_paths", lambda n: whole_number(n, 0, MAX_PATHS), 0), paths),
             dtype=read("dtype", lambda dtype: _precision(dtype, scheme), "float64"),
             workers=read("workers", lambda n: whole_number(n, 1, 1024)),
+            rtol=rtol if noisy else None,
         )
 
     @property
     def noisy(self) -> bool:
         return self.noise != "none"
+
+    def stopped_at(self, paths: int) -> Settings:
+        return replace(self, paths=paths, keep_paths=min(self.keep_paths, paths), max_paths=self.paths)
 
     def record(self) -> dict[str, Any]:
         """What a result says of how it was made. Its model holds the values, and its labels the sweep and saves."""
@@ -185,6 +193,14 @@ def _outcomes(value: Any) -> dict[str, str]:
         if not isinstance(name, str) or not isinstance(source, str):
             raise ModelError(f'expected a name and a text, such as "peak": "peak(I)", but got {quote(source)}.')
     return dict(entries)
+
+
+def _rtol(value: Any, outcomes: Mapping[str, str]) -> float:
+    if (rtol := positive_number(value)) >= 1:
+        raise ModelError(f"it is a share of the mean, so it must be below 1, but is {rtol:g}. For 1%, write 0.01.")
+    if not outcomes:
+        raise ModelError('it judges the outcomes, and this run has none. Add one, as in outcomes={"peak": "peak(I)"}.')
+    return rtol
 
 
 def _levels(value: Any) -> list[float]:

@@ -1,20 +1,17 @@
 """The way in: many paths over many parameter points, as statistics."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from typing import Any
 
-import jax
 from numpy.typing import ArrayLike
 
-from jaxepi.engine.assemble import assemble
-from jaxepi.engine.plan import Plan
-from jaxepi.engine.runner import run_blocks
+from jaxepi.engine.runner import run
 from jaxepi.engine.settings import Settings
 from jaxepi.errors import require_known
 from jaxepi.model import Model
 from jaxepi.model.entries import RUN_KEYS
 from jaxepi.results import Result
+from jaxepi.results.files import PathLike
 from jaxepi.schemes import Scheme
 
 
@@ -40,7 +37,10 @@ def simulate(
     dtype: Any = None,
     workers: int | None = None,
     antithetic: bool | None = None,
+    rtol: float | None = None,
     brownian_dt: float | None = None,
+    checkpoint: PathLike | None = None,
+    executor: Any = None,
     progress: bool | None = None,
     **unknown: Any,
 ) -> Result:
@@ -62,13 +62,14 @@ def simulate(
         covariance: Whether to find the covariance between variables (no).
         keep_paths: How many of the first paths to keep whole (0).
         dtype: "float64" (the default) or "float32". Statistics are in float64 either way.
-        workers: Threads (every core). They change no bit of the result.
+        workers: Threads (enough for every core or device). They change no bit of the result.
         antithetic: Whether each odd path mirrors the noise of the one before it (no).
+        rtol: Stop once every outcome's standard error is this share of its mean, with `paths` as the cap.
         brownian_dt: Build each increment from steps this long, so that runs with different dt share their paths.
+        checkpoint: A file that keeps the progress. The same call resumes from it, and more `paths` extend it.
+        executor: A `dask.distributed.Client`, whose workers then run the paths.
         progress: Whether to show a bar (on a terminal or in a notebook).
     """
     arguments = {name: value for name, value in locals().items() if name in RUN_KEYS}
-    require_known("argument", unknown, [*RUN_KEYS, "progress"])
-    plan = Plan.of(Settings.of(model, **arguments), accelerator=jax.default_backend() != "cpu")
-    with closing(run_blocks(plan, progress)) as summaries:
-        return assemble(plan, summaries)
+    require_known("argument", unknown, [*RUN_KEYS, "checkpoint", "executor", "progress"])
+    return run(Settings.of(model, **arguments), checkpoint, executor, progress)

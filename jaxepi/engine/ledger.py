@@ -1,0 +1,116 @@
+"""What a run has finished so far, block by block, in memory that does not grow with the sweep."""
+
+from __future__ import annotations
+
+import io
+import json
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from jaxepi.results.moments import Moments
+from jaxepi.results.quantiles import Run
+from jaxepi.results.summary import Sample, Summary
+
+
+class Tally(NamedTuple):
+    """A block's first paths. A partly filled tile stays apart, so that a longer run can replace it."""
+
+    full: Summary | None = None
+    partial: Summary | None = None
+
+    @property
+    def paths(self) -> int:
+        return sum(part.paths for part in self if part)
+
+    def with_tile(self, tile: Summary, tile_paths: int) -> Tally:
+        if tile.paths < tile_paths:
+            return Tally(self.full, tile)
+        return Tally(self.full.merge(tile) if self.full else tile)
+
+    def total(self) -> Summary:
+        first, *rest = (part for part in self if part)
+        return first.merge(*rest) if rest else first
+
+
+class _Slot(NamedTuple):
+    paths: int
+    offset: int
+    size: int
+    room: int
+
+
+class Ledger:
+    """The latest block's tally is in memory. The others wait in `spool`, or are forgotten if there is none."""
+
+    def __init__(self, spool: IO[bytes] | None = None) -> None:
+        self._spool, self._end = spool, 0
+        self._slots: dict[int, _Slot] = {}
+        self._latest: dict[int, Tally] = {}
+
+    def paths(self) -> dict[int, int]:
+        """How many each block holds."""
+        return {block: entry.paths for entries in (self._slots, self._latest) for block, entry in entries.items()}
+
+    def get(self, block: int) -> Tally:
+        if block in self._latest:
+            return self._latest[block]
+        return _decode(self.packed(block)) if block in self._slots else Tally()
+
+    def put(self, block: int, tally: Tally) -> None:
+        for other, earlier in self._latest.items():
+            if other != block and self._spool:
+                self.stow(other, earlier.paths, _encode(earlier))
+        self._latest = {block: tally}
+
+    def packed(self, block: int) -> bytes:
+        """A block's tally as bytes."""
+        if block in self._latest:
+            return _encode(self._latest[block])
+        assert self._spool
+        self._spool.seek(self._slots[block].offset)
+        return self._spool.read(self._slots[block].size)
+
+    def stow(self, block: int, paths: int, packed: bytes) -> None:
+        """Take in what `packed` gave. A slot has room to grow, as a quantile sketch does."""
+        assert self._spool
+        slot = self._slots.get(block)
+        if slot is None or slot.room < len(packed):
+            slot = _Slot(paths, self._end, 0, len(packed) * (2 if slot else 1))
+            self._end += slot.room
+        self._spool.seek(slot.offset)
+        self._spool.write(packed)
+        self._slots[block] = slot._replace(paths=paths, size=len(packed))
+
+
+# These names and their fields are part of the checkpoint's format.
+_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Tally, Summary, Sample, Moments, Run)}
+
+
+def _encode(tally: Tally) -> bytes:
+    """A line of JSON that outlines the tree, then its arrays in NumPy's format. Nothing is pickled."""
+    arrays = io.BytesIO()
+
+    def outline(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            np.save(arrays, np.ascontiguousarray(value), allow_pickle=False)
+            return "array"
+        if type(value) in _RECORDS.values():
+            return {type(value).__name__: {name: outline(field) for name, field in value._asdict().items()}}
+        return [outline(item) for item in value] if isinstance(value, tuple) else value
+
+    return json.dumps(outline(tally)).encode() + b"\n" + arrays.getbuffer()
+
+
+def _decode(packed: bytes) -> Tally:
+    stream = io.BytesIO(packed)
+
+    def build(outline: Any) -> Any:
+        if outline == "array":
+            return np.load(stream, allow_pickle=False)
+        if isinstance(outline, dict):
+            [(kind, fields)] = outline.items()
+            return _RECORDS[kind](**{name: build(field) for name, field in fields.items()})
+        return tuple(map(build, outline)) if isinstance(outline, list) else outline
+
+    return build(json.loads(stream.readline()))

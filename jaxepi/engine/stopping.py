@@ -1,0 +1,65 @@
+"""Stopping at a precision. The looks come at fixed numbers of paths, so timing has no say in where a run ends."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.engine.plan import Plan
+from jaxepi.errors import quote, warn
+from jaxepi.results.summary import Summary
+
+FEWEST_PATHS = 100  # with fewer, a standard error is itself too uncertain to stop on
+_GROWTH = 8  # a look comes when the paths have grown by one part in this
+
+
+def looks(plan: Plan, held: int) -> list[int]:
+    """The numbers of paths at which the run may stop, when it holds some already. The last is the cap."""
+    settings, found, batches = plan.settings, [], 1
+    while settings.rtol is not None and (paths := batches * plan.layout.paths) < settings.paths:
+        if paths >= max(held, FEWEST_PATHS):
+            found.append(paths)
+        batches += max(batches // _GROWTH, 1)
+    return [*found, settings.paths]
+
+
+class Worst(NamedTuple):
+    """The least precise outcome at any point."""
+
+    error: float  # the standard error over the size of the mean
+    point: int
+    outcome: str
+
+    @classmethod
+    def of(cls, plan: Plan, summaries: Iterable[Summary]) -> "Worst":
+        """From the summary of each block."""
+        errors = np.concatenate([relative_errors(summary) for summary in summaries])[: len(plan.settings.points)]
+        point, outcome = np.unravel_index(errors.argmax(), errors.shape)
+        return cls(float(errors.max()), int(point), list(plan.settings.outcomes)[outcome])
+
+    def warn(self, plan: Plan) -> None:
+        settings = plan.settings
+        assert settings.rtol
+        where = f" at {settings.points.describe(self.point)}" if len(settings.points) > 1 else ""
+        if np.isfinite(self.error):
+            needed = float(f"{1.05 * settings.paths * (self.error / settings.rtol) ** 2:.2g}")
+            state = f"has a relative standard error of {self.error:.3g}. Raise paths to about {needed:,.0f}"
+        else:
+            state = "has a mean that is 0 or not finite, so it has no relative error. If it is rare, raise paths"
+        warn(
+            f"{settings.model.place}: rtol = {settings.rtol:g} was not reached in {settings.paths:,} paths. "
+            f"Outcome {quote(self.outcome)}{where} {state}."
+        )
+
+
+def relative_errors(summary: Summary) -> np.ndarray:
+    """Over (point, outcome); infinite where the mean is zero or unknown.
+
+    An outcome that has not varied yet may still do so, in up to 3 of every n paths (the rule of three).
+    """
+    assert summary.outcomes
+    moments = summary.outcomes.moments
+    with np.errstate(all="ignore"):
+        errors = summary.outcomes.standard_error() / abs(moments.mean)
+        errors = np.where((moments.low == moments.high) & (errors < np.inf), 3 / moments.paths, errors)
+    return np.where(np.isnan(errors), np.inf, errors)[0, :, 0].T
