@@ -1,0 +1,153 @@
+"""A model at its parameter points, ready for analysis, and what the user must be told about the answer."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from jaxepi.analysis.infection import Infection
+from jaxepi.analysis.tiles import compiled, in_tiles, lanes_for
+from jaxepi.errors import ModelError, quote, warn
+from jaxepi.model import Equations, Model, Points
+from jaxepi.model.model import Table
+
+MAX_SIZE = 2000  # state variables; the matrices are dense
+_ENTRIES_AT_ONCE = 2**21  # of one matrix for each point
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Arrays that go with it have a row for each of `rows`. A state is flat, compartment by compartment."""
+
+    model: Model
+    points: Points
+    equations: Equations
+    infection: Infection
+    values: dict[str, np.ndarray]
+    rows: np.ndarray  # positions among the points
+    notes: list[str] = field(default_factory=list)
+    doubts: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+
+    @classmethod
+    def of(cls, model: Model, params: Table, initial: Table, sweep: Any, noisy: bool = False) -> Problem:
+        if not isinstance(model, Model):
+            raise ModelError(f"expected a Model, but got {quote(model)}. Get one from jaxepi.load(name_or_path).")
+        infection = Infection.of(model)
+        run = model.run
+        model, points = model.replace(params=run.get("params"), initial=run.get("initial")).points(
+            params, initial, sweep
+        )
+        equations = Equations.of(model, points, noise="environmental" if noisy and model.declared.shakes else "none")
+        problem = cls(model, points, replace(equations, events=()), infection, model.values(), np.arange(len(points)))
+        if problem.size > MAX_SIZE:
+            raise ModelError(
+                f"{model.place}: analysis takes up to {MAX_SIZE:,} state variables, and this model has "
+                f"{problem.size:,}. Use fewer strata."
+            )
+        for assumption in _assumptions(equations):
+            warn(f"{model.place}: {assumption}")
+            problem.note(assumption)
+        return problem
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, which: Any) -> Problem:
+        """Some of the rows, which share this problem's notes."""
+        return replace(self, rows=self.rows[which])
+
+    @property
+    def width(self) -> int:
+        """The state variables in one compartment."""
+        return max(self.equations.strata, 1)
+
+    @property
+    def size(self) -> int:
+        return len(self.equations.names) * self.width
+
+    def mask(self, compartments: Sequence[int]) -> np.ndarray:
+        """Which state variables belong to these compartments."""
+        return np.isin(np.arange(self.size) // self.width, compartments)
+
+    def without_imports(self) -> Problem:
+        """The problem in which a population with no infection stays so."""
+        equations, imports = self.infection.without_imports(self.equations)
+        if imports:
+            self.note(
+                "R0 and the disease-free state are those of the model without what reaches or leaves the infected "
+                f"compartments while they are empty: {', '.join(imports)}."
+            )
+        return replace(self, equations=equations)
+
+    def constant(self, expressions: Sequence[Any], shape: tuple[int, ...] = ()) -> np.ndarray:
+        """Constant expressions, each of this shape, end to end."""
+        columns = {name: column[self.rows] for name, column in self.points.columns.items()}
+        evaluate = Points({"point": len(self)}, {}, columns).evaluator(self.values)
+        return np.vstack([np.broadcast_to(evaluate(expr), (*shape, len(self))) for expr in expressions]).T
+
+    def run(self, kernel: Callable[..., Any], *arrays: np.ndarray, fixed: tuple[Hashable, ...] = ()) -> Any:
+        """`kernel(tile, *fixed, *arrays)` over all rows."""
+        shapes = tuple((name, value.shape) for name, value in self.values.items())
+        function = partial(compiled(kernel, fixed, self.equations, shapes), self.model.series)
+        swept = self.points.swept_values(self.values)
+        numbers = np.empty((sum(value.size for value in self.values.values()), len(self)))
+        first = 0
+        for name, value in self.values.items():
+            numbers[first : first + value.size] = (
+                swept[name][self.rows].reshape(len(self), -1).T if name in swept else value.reshape(-1, 1)
+            )
+            first += value.size
+        return in_tiles(function, lanes_for(self.size), numbers.T, *arrays)
+
+    def gather(self, analyse: Callable[[Problem], np.ndarray], repeats: int = 1) -> np.ndarray:
+        """`analyse` on a few rows at a time, so that their matrices, `repeats` for each, fit in memory."""
+        count = max(_ENTRIES_AT_ONCE // (self.size**2 * repeats), 1)
+        first = analyse(self[:count])
+        if first[0].nbytes * len(self) > psutil.virtual_memory().available / 2:
+            raise ModelError(f"the answer at {len(self):,} points would not fit in memory. Sweep fewer values.")
+        return np.concatenate([first, *(analyse(self[i : i + count]) for i in range(count, len(self), count))])
+
+    def note(self, text: str) -> None:
+        """Record an assumption in the result."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def doubt(self, where: np.ndarray, text: str) -> None:
+        """Have `label` warn about some of the rows."""
+        if where.any():
+            self.doubts[text].append(self.rows[where])
+
+    def label(self, name: str, values: np.ndarray, coords: Mapping[str, Any] = {}) -> xr.DataArray:
+        """The finished answer, with its notes. Each doubt becomes one warning."""
+        if clash := [dim for dim in coords if dim in self.points.columns]:
+            raise ModelError(f"{name} uses the name {quote(clash[0])} itself. Rename it in the model to sweep it.")
+        while self.doubts:
+            text, found = self.doubts.popitem()
+            rows = np.unique(np.concatenate(found))
+            if self.points.columns:
+                text += f" This is at {len(rows):,} of {len(self):,} points, first {self.points.describe(rows[0])}."
+            warn(f"{self.model.place}: {text}")
+            self.note(text)
+        labelled = self.points.label(values, coords).rename(name)
+        return labelled.assign_attrs(notes="\n".join(self.notes)) if self.notes else labelled
+
+
+def _assumptions(equations: Equations) -> list[str]:
+    """What stopping the clock leaves out."""
+    timed = [quote(flow.name) for flow in equations.flows if "time" in flow.rate.reads]
+    timed += ["the noise"] * any("time" in shake.amplitude.reads for shake in equations.shakes)
+    assumptions = []
+    if timed:
+        assumptions.append(
+            f"rates depend on time ({', '.join(timed)}). The analysis assumes that they keep their values at t = 0."
+        )
+    if equations.events:
+        assumptions.append("the analysis leaves out the events, and assumes that parameters keep their first values.")
+    return assumptions

@@ -1,0 +1,111 @@
+"""The basic reproduction number, by the next-generation matrix F V⁻¹."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.analysis.derivatives import from_inside, linearise
+from jaxepi.analysis.equilibria import invaded_state
+from jaxepi.analysis.linear import part, radius
+from jaxepi.analysis.problem import Problem
+from jaxepi.errors import ModelError, located
+from jaxepi.model import Model
+from jaxepi.model.model import Table
+from jaxepi.model.values import flag
+
+_NEVER = 1e-100  # a rate of leaving that stands for none
+_UNSOUND = (
+    "the flows outside new_infections do more than move the infected on or remove them, so there is no "
+    "next-generation matrix. List every flow that makes new cases under [disease] new_infections; for a latent "
+    "period written with delay(), list the delayed flow instead."
+)
+
+
+class Generation(NamedTuple):
+    """One strain's infections, at each point."""
+
+    variables: np.ndarray  # its state variables
+    entered: np.ndarray  # which of them new infections enter
+    infections: np.ndarray  # F
+    stays: np.ndarray  # V⁻¹: the time that a case spends in each variable
+
+    @classmethod
+    def of(cls, problem: Problem, slopes: np.ndarray, variables: np.ndarray) -> Generation:
+        entered = problem.mask(problem.infection.entered(problem.equations.flows))[variables]
+        jacobian, infections = part(slopes, variables).swapaxes(0, 1)
+        identity = np.eye(len(variables))
+        known = np.isfinite(jacobian).all((1, 2))
+        transitions = np.where(known[:, None, None], infections - jacobian, identity) + _NEVER * identity
+        try:
+            stays = np.linalg.inv(transitions)
+        except np.linalg.LinAlgError:  # cases go round between stages for ever
+            stays = np.linalg.inv(transitions * (1 + 1e-15 * identity))
+        rounding = 1e-12 * (abs(jacobian) + abs(infections))
+        backwards = (transitions * (1 - identity) > rounding) | (infections < -rounding)
+        unsound = known & (backwards.any((1, 2)) | (stays.sum(2) <= 0).any(1))
+        if unsound.sum() == len(problem.points):
+            raise ModelError(f"{problem.model.place}: {_UNSOUND} No rate may be negative.")
+        problem.doubt(unsound, f"R0 is NaN where a rate is negative or {_UNSOUND}")
+        stays[unsound | ~known] = np.nan
+        return cls(variables, entered, infections, stays)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self.infections[:, self.entered] @ self.stays[:, :, self.entered]
+
+    @property
+    def number(self) -> np.ndarray:
+        number = radius(self.matrix)
+        return np.where(number > 1e13, np.inf, number)
+
+
+def r0(
+    model: Model, *, params: Table = None, initial: Table = None, sweep: Any = None, by_strain: bool = False
+) -> xr.DataArray:
+    """The basic reproduction number. With `by_strain`, each strain's own, over `strain`; R0 is the largest."""
+    with located("by_strain"):
+        flag(by_strain)
+    problem = Problem.of(model, params, initial, sweep).without_imports()
+    groups = strains(problem)
+    if not by_strain:
+        return problem.label("r0", problem.gather(lambda some: _numbers(some, groups)).max(1))
+    if model.strata:
+        groups = _split_by_stratum(problem, groups)
+    return problem.label("r0", problem.gather(lambda some: _numbers(some, groups)), {"strain": list(groups)})
+
+
+def strains(problem: Problem) -> dict[str, np.ndarray]:
+    """Each strain's state variables, under the names of its compartments."""
+    return {
+        "+".join(problem.equations.names[i] for i in group): np.flatnonzero(problem.mask(group))
+        for group in problem.infection.strains(problem.equations.flows)
+    }
+
+
+def infection_slopes(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """The Jacobian and its new infections, over (point, which, row, column)."""
+    return from_inside(problem, lambda problem, x: np.stack(linearise(problem, x)[2:], 1), x)
+
+
+def _numbers(problem: Problem, groups: dict[str, np.ndarray]) -> np.ndarray:
+    slopes = infection_slopes(problem, invaded_state(problem).x)
+    return np.stack([Generation.of(problem, slopes, variables).number for variables in groups.values()], 1)
+
+
+def _split_by_stratum(problem: Problem, groups: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Strata that never infect each other are strains of their own."""
+    (labels,) = problem.model.strata.values()
+
+    def mixing(problem: Problem) -> np.ndarray:
+        slopes, stratum = infection_slopes(problem, invaded_state(problem).x), np.arange(problem.size) % problem.width
+        across = (abs(slopes) > 0) & (stratum[:, None] != stratum)
+        return np.stack([part(across, variables).any((1, 2, 3)) for variables in groups.values()], 1)
+
+    split = {}
+    for (name, variables), mixes in zip(groups.items(), problem.gather(mixing).any(0)):
+        apart = {f"{name}[{label}]": variables[k :: problem.width] for k, label in enumerate(labels)}
+        split.update({name: variables} if mixes else apart)
+    return split

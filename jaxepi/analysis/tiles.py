@@ -1,0 +1,79 @@
+"""Running a function of one parameter point over many, in tiles of one size so that it compiles once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.model import Equations, State, System
+from jaxepi.model.expression import TIME
+from jaxepi.model.inputs import Series
+
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+
+
+def lanes_for(size: int) -> int:
+    """How many matrices of this size go in a tile, so that it stays in cache."""
+    return min(max(2**14 // size**2, 1), 1024)
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Some parameter points, along the last axis of every array."""
+
+    equations: Equations
+    shapes: Shapes
+    series: Mapping[str, Series]
+    numbers: jax.Array  # the model's values, end to end
+
+    def values(self, numbers: jax.Array) -> dict[str, jax.Array]:
+        """One point's numbers by name."""
+        ends = np.cumsum([math.prod(shape) for _, shape in self.shapes])
+        return {name: part.reshape(shape) for (name, shape), part in zip(self.shapes, jnp.split(numbers, ends))}
+
+    def system(self, values: Mapping[str, jax.Array]) -> System:
+        """One point's equations, with the clock stopped at zero."""
+        return System.of(self.equations, values, self.series, jnp.float64).knowing({TIME: jnp.zeros(())})
+
+    def each(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(system, *arguments)` at each point."""
+
+        def at_point(numbers: jax.Array, *rest: Any) -> Any:
+            return function(self.system(self.values(numbers)), *rest)
+
+        return jax.vmap(at_point, in_axes=-1, out_axes=-1)(self.numbers, *arguments)
+
+
+@lru_cache(maxsize=256)
+def compiled(
+    kernel: Callable[..., Any], fixed: tuple[Hashable, ...], equations: Equations, shapes: Shapes
+) -> Callable[..., Any]:
+    """`kernel(tile, *fixed, *arrays)` as a function of the series, the numbers and the arrays."""
+    return jax.jit(lambda series, numbers, *arrays: kernel(Tile(equations, shapes, series, numbers), *fixed, *arrays))
+
+
+def in_tiles(function: Callable[..., Any], lanes: int, *arrays: np.ndarray) -> Any:
+    """Call `function` on tiles of `arrays`. The points come first outside, and last inside."""
+    count = len(arrays[0])
+
+    def tile(array: np.ndarray, first: int) -> np.ndarray:
+        part = array[first : first + lanes]
+        if len(part) < lanes:
+            part = np.concatenate([part, np.repeat(part[-1:], lanes - len(part), 0)])
+        return np.ascontiguousarray(np.moveaxis(part, 0, -1))
+
+    with jax.enable_x64(True):
+        results = [function(*(tile(array, first) for array in arrays)) for first in range(0, count, lanes)]
+        return jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts, -1)[..., :count], -1, 0), *results)
+
+
+def as_state(system: System, x: jax.Array) -> State:
+    """The state whose `flatten` is `x`."""
+    return State(x.reshape(-1, *system.equations.shape))
