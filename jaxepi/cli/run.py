@@ -21,7 +21,7 @@ from jaxepi.errors import ModelError
 from jaxepi.model import Model
 from jaxepi.results.figures import PICTURE_SUFFIXES
 from jaxepi.results.files import require_writable
-from jaxepi.results.result import SUFFIXES, outcomes_path
+from jaxepi.results.result import SUFFIXES
 
 
 @click.command()
@@ -53,7 +53,7 @@ def run(model: Model, out: str | None, plot: str | None, checkpoint: str | None,
     """Run an ensemble and print its statistics at the last save."""
     wanted = ((out, SUFFIXES), (plot, PICTURE_SUFFIXES))
     outputs = [require_writable(path, suffixes) for path, suffixes in wanted if path is not None]
-    outputs += [outcomes_path(path) for path in outputs if path.suffix.lower() == ".csv"]
+    outputs += [path.with_suffix(".outcomes" + path.suffix) for path in outputs]
     if checkpoint and Path(checkpoint).expanduser().resolve() in [path.resolve() for path in outputs]:
         raise ModelError(f"--checkpoint: the output would overwrite {checkpoint}. Name another file, such as run.ckpt.")
     result = simulate(model, checkpoint=checkpoint, **arguments)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import io
 import json
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxepi.engine.spool import Spool
 from jaxepi.results.moments import Moments
 from jaxepi.results.quantiles import Run
 from jaxepi.results.summary import Sample, Summary
@@ -33,29 +34,22 @@ class Tally(NamedTuple):
         return first.merge(*rest) if rest else first
 
 
-class _Slot(NamedTuple):
-    paths: int
-    offset: int
-    size: int
-    room: int
-
-
 class Ledger:
-    """The latest block's tally is in memory. The others wait in `spool`, or are forgotten if there is none."""
+    """The latest block's tally is at hand. The others wait in `spool`, or are forgotten if there is none."""
 
-    def __init__(self, spool: IO[bytes] | None = None) -> None:
-        self._spool, self._end = spool, 0
-        self._slots: dict[int, _Slot] = {}
-        self._latest: dict[int, Tally] = {}
+    def __init__(self, spool: Spool | None = None) -> None:
+        self._spool = spool
+        self._stowed: dict[int, int] = {}  # the paths of each block in the spool
+        self._latest: dict[int, Tally] = {}  # replaced in one assignment, so Ctrl-C finds the ledger whole
 
     def paths(self) -> dict[int, int]:
         """How many each block holds."""
-        return {block: entry.paths for entries in (self._slots, self._latest) for block, entry in entries.items()}
+        return self._stowed | {block: tally.paths for block, tally in self._latest.items()}
 
     def get(self, block: int) -> Tally:
         if block in self._latest:
             return self._latest[block]
-        return _decode(self.packed(block)) if block in self._slots else Tally()
+        return _decode(self.packed(block)) if block in self._stowed else Tally()
 
     def put(self, block: int, tally: Tally) -> None:
         for other, earlier in self._latest.items():
@@ -65,22 +59,14 @@ class Ledger:
 
     def packed(self, block: int) -> bytes:
         """A block's tally as bytes."""
-        if block in self._latest:
-            return _encode(self._latest[block])
         assert self._spool
-        self._spool.seek(self._slots[block].offset)
-        return self._spool.read(self._slots[block].size)
+        return _encode(self._latest[block]) if block in self._latest else self._spool.read(block)
 
     def stow(self, block: int, paths: int, packed: bytes) -> None:
-        """Take in what `packed` gave. A slot has room to grow, as a quantile sketch does."""
+        """Take in what `packed` gave."""
         assert self._spool
-        slot = self._slots.get(block)
-        if slot is None or slot.room < len(packed):
-            slot = _Slot(paths, self._end, 0, len(packed) * (2 if slot else 1))
-            self._end += slot.room
-        self._spool.seek(slot.offset)
-        self._spool.write(packed)
-        self._slots[block] = slot._replace(paths=paths, size=len(packed))
+        self._spool.write(block, packed)
+        self._stowed[block] = paths
 
 
 # These names and their fields are part of the checkpoint's format.

@@ -14,13 +14,8 @@ def replanned(
     """`plan` with what is given changed. Its warnings are not repeated."""
     settings = replace(plan.settings, paths=paths or plan.settings.paths)
     accelerator = plan.kernel.accelerator if accelerator is None else accelerator
-    if (settings.paths, accelerator) == (plan.settings.paths, plan.kernel.accelerator) and layout in (
-        None,
-        plan.layout,
-    ):
+    same = settings.paths == plan.settings.paths and accelerator == plan.kernel.accelerator
+    if same and layout in (None, plan.layout):
         return plan
     with warnings.catch_warnings(action="ignore", category=JaxepiWarning):
-        plan = Plan.of(settings, accelerator=accelerator)
-    return replace(
-        plan, kernel=replace(plan.kernel, program=replace(plan.kernel.program, layout=layout or plan.layout))
-    )
+        return Plan.of(settings, accelerator=accelerator, layout=layout)

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import math
-import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
 from jaxepi.engine.assemble import assemble
+from jaxepi.engine.checkpoint import open_checkpoint
 from jaxepi.engine.ledger import Ledger
 from jaxepi.engine.plan import Plan, TileId
 from jaxepi.engine.progress import Advance, progress_bar
 from jaxepi.engine.replan import replanned
 from jaxepi.engine.settings import Settings
+from jaxepi.engine.spool import Spool
 from jaxepi.engine.stopping import Worst, looks
 from jaxepi.engine.threads import has_accelerator, on_threads
+from jaxepi.errors import ModelError
 from jaxepi.results import Result
 from jaxepi.results.files import PathLike
 from jaxepi.results.summary import Summary
 
 RunTiles = Callable[[Plan, Iterable[TileId], Advance], Generator[Summary]]
-
-_SPOOL_IN_MEMORY = 32 << 20  # bytes
 
 
 def run(settings: Settings, checkpoint: PathLike | None, executor: Any, progress: bool | None) -> Result:
@@ -34,8 +34,6 @@ def run(settings: Settings, checkpoint: PathLike | None, executor: Any, progress
 
         cluster = Cluster(executor)
         plan, run_tiles = replanned(plan, accelerator=cluster.has_accelerator()), cluster.run
-    if checkpoint is not None:
-        from jaxepi.engine.checkpoint import open_checkpoint
     with _no_checkpoint(plan) if checkpoint is None else open_checkpoint(checkpoint, plan) as (plan, ledger):
         return complete(plan, ledger, run_tiles, progress)
 
@@ -90,5 +88,10 @@ def _no_checkpoint(plan: Plan) -> Iterator[tuple[Plan, Ledger]]:
     if plan.settings.rtol is None:
         yield plan, Ledger()  # no block is visited twice
         return
-    with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as spool:
+    with closing(Spool(None, _no_room)) as spool:
         yield plan, Ledger(spool)
+
+
+def _no_room(error: OSError) -> ModelError:
+    reason = (error.strerror or str(error)).lower()
+    return ModelError(f"rtol: this sweep waits on disk, which failed ({reason}). Set TMPDIR to a folder with room.")
