@@ -1,0 +1,127 @@
+"""jaxepi sensitivity"""
+
+from typing import Any
+
+import click
+import xarray as xr
+
+from jaxepi.cli.cluster import with_scheduler
+from jaxepi.cli.options import (
+    dt_option,
+    named,
+    number,
+    numbers,
+    outcome_option,
+    parsed,
+    scheme_option,
+    with_ensemble,
+    with_model,
+    with_sweep,
+)
+from jaxepi.errors import ModelError, quote
+from jaxepi.model import Model
+from jaxepi.results.figures import PICTURE_SUFFIXES
+from jaxepi.results.files import require_writable
+from jaxepi.results.result import SUFFIXES
+from jaxepi.studies import display
+from jaxepi.studies.sensitivity import elasticities, plot_sensitivity, prcc, sobol
+
+_SAMPLING = {"sobol": sobol, "prcc": prcc}
+_SAMPLING_OPTIONS = {"ranges": "--range", "samples": "--samples", "executor": "--scheduler"}
+_LOCAL_OPTIONS = {"parameters": "--parameters", "step": "--step"}
+
+
+def _range(text: str) -> list[float]:
+    if len(ends := text.split(":")) != 2:
+        raise ModelError(f"{quote(text)} is not a range. Write LOW:HIGH, as in 2:5.")
+    return list(map(number, ends))
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+@click.command()
+@with_model
+@click.option(
+    "--method",
+    type=click.Choice([*_SAMPLING, "elasticities"]),
+    help="By default sobol if there is a --range, and otherwise elasticities.",
+)
+@click.option(
+    "--range",
+    "ranges",
+    multiple=True,
+    metavar="NAME=LOW:HIGH",
+    callback=named(_range),
+    help="A parameter or start that is uncertain.",
+)
+@outcome_option
+@click.option("--variables", callback=parsed(_names), metavar="NAMES", help="What to analyse over time, as in S,I.")
+@click.option("--samples", callback=parsed(number), metavar="N", help="4,096 for sobol and 1,000 for prcc.")
+@click.option("--parameters", callback=parsed(_names), metavar="NAMES", help="Whose elasticities; all by default.")
+@click.option("--step", type=float, help="Find elasticities by central differences of this relative size, as in 0.05.")
+@click.option("--statistic", help="What to analyse of noisy paths: mean (the default), std or var.")
+@scheme_option
+@dt_option
+@with_ensemble
+@with_sweep
+@click.option("--save-every", type=float, help="The time between saves of the variables.")
+@click.option("--save-at", callback=parsed(numbers), metavar="TIMES", help="The times to save, as in 0,7,30.")
+@with_scheduler
+@click.option("--out", metavar="FILE.csv|.nc", help="Where to write the result.")
+@click.option("--plot", metavar="FILE.png", help="Where to write a picture; also .pdf or .svg.")
+def sensitivity(model: Model, method: str | None, out: str | None, plot: str | None, **options: Any) -> None:
+    """Find which parameters matter to outcomes, to R0 or to the variables over time.
+
+    The default is the outcomes in the model's [run] table, or else R0. For R0 beside others, add --outcome R0=r0.
+    """
+    for path, suffixes in ((out, SUFFIXES), (plot, PICTURE_SUFFIXES)):
+        if path is not None:
+            require_writable(path, suffixes)
+    given = {name: value for name, value in options.items() if value is not None}
+    found = _study(model, method or ("sobol" if "ranges" in given else "elasticities"), given)
+    if out is not None:
+        display.save(found, out)
+    click.echo(_report(found))
+    if plot is not None:
+        plot_sensitivity(found, plot)
+
+
+def _study(model: Model, method: str, given: dict[str, Any]) -> xr.Dataset:
+    for name, option in (_LOCAL_OPTIONS if method in _SAMPLING else _SAMPLING_OPTIONS).items():
+        if name in given:
+            raise ModelError(f"{option} does not apply to {method}. Leave it out, or choose another --method.")
+    if method in _SAMPLING and "ranges" not in given:
+        raise ModelError(f"{method} needs the range of each uncertain parameter, as in --range beta=2:5.")
+    if not given.keys() & {"outcomes", "variables"}:
+        if given.keys() & {"save_at", "save_every"}:
+            given["variables"] = model.run.get("variables", list(model.compartments))
+        elif model.run.get("outcomes") or model.disease:
+            given["outcomes"] = model.run.get("outcomes") or {"r0": "r0"}
+        else:
+            raise ModelError(
+                f"{model.place} has no [disease] table, and so no R0. "
+                "Say what to analyse, as in --outcome 'peak=peak(I)' or --variables I."
+            )
+    if method in _SAMPLING:
+        return _SAMPLING[method](model, **given)
+    found = elasticities(model, **given)
+    return found.to_dataset(promote_attrs=True)
+
+
+def _report(found: xr.Dataset) -> str:
+    """Of arrays over time, only the last save."""
+    lines = [display.heading(found)]
+    if "confidence" in found.attrs:
+        lines.append(f"{found.attrs['samples']:,} samples; _conf is half of a {found.attrs['confidence']:.0%} interval")
+    elif "samples" in found.attrs:
+        lines.append(f"{found.attrs['samples']:,} samples of a Latin hypercube")
+    else:
+        lines.append(f"by {found.attrs['derivative']}")
+    for part in display.parts(found):
+        shown = part.drop_vars(["mean", "variance"], errors="ignore").isel(time=[-1], missing_dims="ignore")
+        lines += ["", display.text(shown.transpose(..., "parameter"), most_rows=200)]
+        if shown.to_dataarray().isnull().any():
+            lines.append("NaN: that output is constant, or is not finite, or is 0 where an elasticity divides by it.")
+    return "\n".join(lines)

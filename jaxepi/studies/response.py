@@ -1,0 +1,219 @@
+"""A model as a function from some of its parameters to the quantities under study."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+import xarray as xr
+
+from jaxepi import analysis
+from jaxepi.engine import simulate
+from jaxepi.engine.layout import Layout
+from jaxepi.engine.settings import Settings
+from jaxepi.errors import ModelError, located, quote, require_known, warn
+from jaxepi.model import Model
+from jaxepi.model.entries import RUN_KEYS
+from jaxepi.model.points import MAX_POINTS
+from jaxepi.model.values import name_list, whole_number
+
+OVER_TIME = "_over_time"  # ends the names of the arrays over time, in a dataset that has outcomes too
+_STATISTICS = {"mean": "mean", "std": "standard deviation", "var": "variance"}
+_NUMBERS_A_RUN = 1 << 22  # a run returns many statistics and a study keeps one, so long designs go in parts
+_OF_ONE_STATISTIC = "a study follows one statistic of the paths. Choose it with statistic=."
+_REFUSED = {
+    "rtol": "every point of a study needs the same paths. Set paths= instead.",
+    **dict.fromkeys(["quantiles", "covariance", "keep_paths"], _OF_ONE_STATISTIC),
+}
+
+
+@dataclass(frozen=True)
+class Response:
+    """Its outputs lie in one row: the outcomes, and then the variables at each save."""
+
+    model: Model
+    names: list[str]  # of the parameters and starts that vary
+    outcomes: dict[str, str]
+    over_time: bool
+    statistic: str
+    run: dict[str, Any]  # for `simulate`
+    settings: Settings | None  # None if there is nothing to simulate
+
+    @classmethod
+    def of(cls, model: Model, names: Sequence[str], outcomes: Any, statistic: str, run: Mapping[str, Any]) -> Response:
+        run = {name: value for name, value in run.items() if value is not None}
+        with located(model.place):
+            _check_arguments(run, statistic)
+        model = _with_values(model, names, run.pop("params", None), run.pop("initial", None))
+        with located(f"{model.place}, outcomes"):
+            outcomes = _named(model.run.get("outcomes", {}) if outcomes is None else outcomes)
+        over_time = not outcomes or bool(run.keys() & {"variables", "save_at", "save_every"})
+        run["outcomes"] = {name: text for name, text in outcomes.items() if not is_r0(model, text)}
+        settings = None
+        if over_time or run["outcomes"]:
+            if not over_time:
+                t_end = Settings.of(model, **_plain(run)).t_end
+                run |= {"t_end": t_end, "save_at": [t_end], "variables": list(model.compartments)[:1]}
+            settings = Settings.of(model, **_plain(run))
+        if statistic != "mean" and (settings is None or not settings.noisy or settings.paths < 2):
+            raise ModelError(f"{model.place}: statistic={quote(statistic)} needs a run with noise and several paths.")
+        return cls(model, list(names), outcomes, over_time, statistic, run, settings)
+
+    @property
+    def noisy(self) -> bool:
+        return self.settings is not None and self.settings.noisy
+
+    @property
+    def seed(self) -> int:
+        with located(f"{self.model.place}, seed"):
+            return whole_number(self.run.get("seed", self.model.run.get("seed", 0)), 0, 2**64 - 1)
+
+    @cached_property
+    def simulated(self) -> np.ndarray:
+        """Which outputs come from a run. The rest are R0."""
+        mask = np.ones(self.size, bool)
+        mask[: len(self.outcomes)] = [name in self.run["outcomes"] for name in self.outcomes]
+        return mask
+
+    @cached_property
+    def saved(self) -> dict[str, Any]:
+        """The labels of the outputs over time."""
+        assert self.settings is not None
+        return {"time": self.settings.saves, "variable": self.settings.variables, **self.model.strata}
+
+    @property
+    def size(self) -> int:
+        return len(self.outcomes) + (math.prod(map(len, self.saved.values())) if self.over_time else 0)
+
+    def rounding(self, values: np.ndarray) -> np.ndarray:
+        """For each output, the spread that rounding errors alone could give to `values`."""
+        steps, dtype = (self.settings.t_end / self.settings.dt, self.settings.dtype) if self.settings else (0, float)
+        return (64 + min(steps, 1000)) * float(np.finfo(dtype).eps) * abs(values).max(0)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The outputs at each of `points`, with NaN for any that is not finite."""
+        return np.concatenate(list(self.in_parts(points)))
+
+    def in_parts(self, points: np.ndarray, padded: bool = False) -> Iterator[np.ndarray]:
+        """If `padded`, runs fill whole tiles, so that designs of any length share one compilation."""
+        most = 1 << max((_NUMBERS_A_RUN // self.size).bit_length() - 1, 5)
+        most = len(points) if "checkpoint" in self.run else most
+        unit = min(self._points_in_a_tile(), most) if padded or len(points) > most else 1
+        for first in range(0, len(points), most):
+            part = points[first : first + most]
+            values = self._evaluate(np.pad(part, [(0, -len(part) % unit), (0, 0)], "edge"))[: len(part)]
+            if (lost := ~np.isfinite(values)).any():
+                point, output = np.argwhere(lost)[0]
+                where = ", ".join(f"{name} = {value:g}" for name, value in zip(self.names, part[point]))
+                warn(
+                    f"{self.model.place}: {self.describe(output)} is not finite{where and ' at '}{where}. "
+                    "Whatever the study would work out from such a value is NaN."
+                )
+            yield np.where(lost, np.nan, values)
+
+    def _evaluate(self, points: np.ndarray) -> np.ndarray:
+        design = pd.DataFrame(points, columns=self.names) if self.names else None
+        values = np.empty((len(points), self.size))
+        if not self.simulated.all():
+            values[:, ~self.simulated] = analysis.r0(self.model, sweep=design).values.reshape(-1, 1)
+        if self.settings is not None:
+            result, count = simulate(self.model, sweep=design, **self.run), len(self.outcomes)
+            if self.run["outcomes"]:
+                values[:, np.flatnonzero(self.simulated[:count])] = getattr(result.outcomes, self.statistic).values
+            if self.over_time:
+                values[:, count:] = getattr(result, self.statistic).values.reshape(len(points), -1)
+        return values
+
+    def _points_in_a_tile(self) -> int:
+        """Or a multiple of that, for a model so wide that its tiles are smaller."""
+        paths = self.settings.paths if self.settings and self.noisy else None
+        return Layout.choose(1 << 20, paths, width=1, buffered=0, accelerator=False, pairs=False).points
+
+    def describe(self, output: int) -> str:
+        if output < len(self.outcomes):
+            return f"outcome {quote(list(self.outcomes)[output])}"
+        time, variable, *_ = np.unravel_index(output - len(self.outcomes), [*map(len, self.saved.values())])
+        return f"{quote(self.saved['variable'][variable])} at t = {self.saved['time'][time]:g}"
+
+    @property
+    def quantity(self) -> str:
+        """What is analysed, in words."""
+        if self.settings is None:
+            return "R0, which no noise enters"
+        if not self.noisy:
+            return "the solution without noise"
+        if self.settings.paths == 1:
+            return "one noisy path, on the same random numbers at every point"
+        count = f"{self.settings.paths:,} paths"
+        return f"the {_STATISTICS[self.statistic]} over {count}, on the same random numbers at every point"
+
+    def dataset(self, arrays: Mapping[str, np.ndarray], rows: Mapping[str, Any], **attrs: Any) -> xr.Dataset:
+        """Label arrays over the outputs, or over `rows` and the outputs."""
+        count, labelled = len(self.outcomes), {}
+        parts = [("", slice(count), {"outcome": list(self.outcomes)})] if count else []
+        parts += [(OVER_TIME * bool(count), slice(count, None), self.saved)] if self.over_time else []
+        for suffix, columns, labels in parts:
+            for name, values in arrays.items():
+                coords = {**(rows if values.ndim == 2 else {}), **labels}
+                shaped = values[..., columns].reshape([*map(len, coords.values())])
+                labelled[name + suffix] = xr.DataArray(shaped, coords, list(coords))
+        about = {"model": self.model.name, "quantity": self.quantity, "time_unit": self.model.time_unit}
+        return xr.Dataset(labelled, attrs={**attrs, **about})
+
+
+def is_r0(model: Model, text: Any) -> bool:
+    """Whether an outcome is the reproduction number. A model with no [disease] table may have its own "r0"."""
+    name = text.strip() if isinstance(text, str) else None
+    own = name in model.declared.scope.symbols
+    return (name == "r0" and bool(model.disease)) or (name in ("r0", "R0") and not own)
+
+
+def require_room(points: int, response: Response) -> None:
+    """Refuse a design whose outputs could not be held."""
+    needed, free = 16 * points * (response.size + 2 * len(response.names)), psutil.virtual_memory().available
+    if points > MAX_POINTS or needed > free:
+        raise ModelError(
+            f"{response.model.place}: {points:,} points with {response.size:,} outputs each would not fit in memory. "
+            "Lower samples, save less often (save_every), or name fewer variables."
+        )
+
+
+def _check_arguments(run: Mapping[str, Any], statistic: str) -> None:
+    known = [name for name in inspect.signature(simulate).parameters if name not in ("model", "unknown")]
+    for name in run.keys() & _REFUSED.keys():
+        raise ModelError(f"leave out {name}: {_REFUSED[name]}")
+    require_known("argument", run, [*known, "samples", "statistic"])
+    require_known("statistic", [statistic], _STATISTICS)
+
+
+def _with_values(model: Model, names: Sequence[str], params: Any, initial: Any) -> Model:
+    """The model at its fixed values, and without those defaults that a study cannot use."""
+    changed = model.replace(params=model.run.get("params"), initial=model.run.get("initial"))
+    tables = changed.replace(params=params, initial=initial).to_dict()
+    with located(model.place):
+        for name in names:
+            if name in (params or {}) or name in (initial or {}):
+                raise ModelError(f"{quote(name)} is both varied by the study and set or swept. Remove one.")
+            if name in model.derived:
+                raise ModelError(f"{quote(name)} is derived. Vary the parameters that it is made from.")
+        require_known("parameter", names, [*model.parameters, *model.compartments])
+        for name in model.strata.keys() & {"parameter", "level"}:
+            raise ModelError(f"studies use the name {quote(name)} themselves. Rename the strata.")
+    defaults = {name: value for name, value in tables.pop("run", {}).items() if name not in (*_REFUSED, "sweep")}
+    return Model(**tables, run=defaults, source=model.source)
+
+
+def _named(outcomes: Any) -> dict[str, str]:
+    """Outcomes without names go by their own text."""
+    return dict(outcomes) if isinstance(outcomes, Mapping) else {text: text for text in name_list(outcomes)}
+
+
+def _plain(run: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in run.items() if name in RUN_KEYS}

@@ -1,0 +1,108 @@
+"""Derivatives of a run's means by forward-mode autodiff, and the runs that have none."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi.engine.layout import Layout
+from jaxepi.engine.plan import Plan, TileId
+from jaxepi.engine.schedule import Stretch
+from jaxepi.engine.tile import Carry, Data, Program, Tile
+from jaxepi.engine.walk import FAILED, Walk
+from jaxepi.model.evaluate import COMPARISONS
+from jaxepi.model.events import switch_time
+from jaxepi.model.expression import Expr, walk
+
+_LANES = 128  # each carries a tangent for every parameter
+
+
+def obstacle(run: Walk, keys: Sequence[str]) -> str | None:
+    """Why autodiff would miss some of the effect of the values named in `keys`, if it would."""
+    equations, observations = run.equations, run.observations
+    if run.counts:
+        return f"{run.scheme.name} moves whole individuals"
+    if any(event.condition for event in equations.events):
+        return "an event with a condition fires at the end of a step"
+    for kind, _ in observations.trackers:
+        if kind.endswith("_time"):
+            return f"{kind}() moves a whole step at a time"
+    if any(map(_jumps, walk(observations.outcomes))):
+        return "an outcome holds a comparison or floor()"
+    for expr in filter(_jumps, walk([*equations.dynamics, *equations.observed, *equations.starts, *equations.history])):
+        if expr.reads & {"state", "delay"}:
+            return "a comparison or floor() reads a compartment"
+        moves = expr.op == "floor" or ("time" in expr.reads and switch_time(expr) not in equations.breaks)
+        if moves and _read(expr) & set(keys):
+            return f"a comparison or floor() reads {min(_read(expr) & set(keys))}"
+    return None
+
+
+def timing(run: Walk) -> set[str]:
+    """The parameters that say when something switches. Autodiff is blind to a switch that lies on a step's end."""
+    return set().union(*map(_read, run.equations.breaks))
+
+
+def _jumps(expr: Expr) -> bool:
+    return expr.op in COMPARISONS or expr.op == "floor"
+
+
+def _read(expr: Expr) -> set[str]:
+    return {leaf.value for leaf in walk([expr]) if leaf.op in ("parameter", "lever")}
+
+
+def means_and_slopes(plan: Plan, keys: Sequence[str], over_time: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The means over the paths of the outcomes and then the saves, and their slopes along the log of each key.
+
+    A failed path makes the means NaN from there on.
+    """
+    settings, steps = plan.settings, plan.schedule.single_steps()
+    lanes = _LANES if settings.paths > 1 else 1
+    program = replace(plan.kernel.program, layout=Layout(1, lanes), depth=plan.delay_rows)
+    data = plan.data(TileId(0, 0))
+    directions = {name: np.stack([value * (name == key) for key in keys]) for name, value in data.shared.items()}
+    rows = np.cumsum(np.append(plan.schedule.stretches.saved[0], steps.saved))[:-1]
+    saves = len(settings.saves) * over_time
+    sums = []
+    with jax.enable_x64(True):
+        for first in range(0, settings.paths, lanes):
+            batch = data._replace(first_path=np.uint32(first), paths=np.int32(min(lanes, settings.paths - first)))
+            sums.append(np.asarray(_sums_and_slopes(program, saves, len(keys), batch, directions, steps, rows)))
+    means = np.sum(sums, axis=0) / settings.paths
+    return means[0], means[1:]
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _sums_and_slopes(
+    program: Program, saves: int, count: int, data: Data, directions: Any, steps: Stretch, rows: jax.Array
+) -> jax.Array:
+    def sums(shared: Any) -> jax.Array:
+        return _sums(Tile(program, data._replace(shared=shared)), saves, steps, rows)
+
+    values, slopes = jax.vmap(lambda d: jax.jvp(sums, (data.shared,), (d,)), axis_size=count)(directions)
+    return jnp.concatenate([values[:1], slopes])
+
+
+def _sums(tile: Tile, saves: int, steps: Stretch, rows: jax.Array) -> jax.Array:
+    """Each step overwrites the row of the save that it leads to. A spare row takes those after the last save."""
+    wanted = jnp.arange(tile.program.layout.paths) < tile.data.paths
+
+    def total(values: list[jax.Array], marks: jax.Array) -> jax.Array:
+        found = jnp.where((marks & FAILED == 0)[..., None], jnp.stack(values).astype(float), jnp.nan)
+        return jnp.where(wanted[:, None], found, 0).sum((1, 2)).ravel()
+
+    def step(loop: tuple[Carry, jax.Array], this: tuple[Stretch, jax.Array]) -> tuple[Any, None]:
+        (carry, table), (stretch, row) = loop, this
+        carry = tile.step(carry, stretch.stop, stretch.dt, stretch.parts)
+        table = table.at[row].set(total(*tile.read(carry))) if saves else table
+        return (carry._replace(path=tile.walk.after_save(carry.path, stretch.saved)), table), None
+
+    start = tile.start()
+    (end, table), _ = lax.scan(step, (start, jnp.tile(total(*tile.read(start)), (saves + 1, 1))), (steps, rows))
+    outcomes = [total(values, tile.read(end)[1])] if (values := tile.outcomes(end)) else []
+    return jnp.concatenate([*outcomes, table[:saves].ravel()])
