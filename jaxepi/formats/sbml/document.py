@@ -1,0 +1,53 @@
+"""From a path to a document that libSBML has read whole."""
+
+import re
+from pathlib import Path
+
+import libsbml
+
+from jaxepi.errors import ModelError
+from jaxepi.formats.sbml.markup import check_markup
+from jaxepi.tables.text import decode, read_bytes
+
+_DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
+_CODE_PAGE = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["'](?!utf)([\w.-]+)""", re.IGNORECASE)
+
+# Published files often break these rules, which have no bearing on a trajectory.
+_METADATA_RULES = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806)}
+_HARMLESS = re.compile(
+    r"package '(layout|render)\w*' cannot be used|attribute '(constant|reversible|fast)' is missing"
+    r"|is missing the required attribute:? '(constant|reversible|fast)'"
+)
+
+
+def read_document(path: Path) -> libsbml.SBMLDocument:
+    data = read_bytes(path)
+    code_page = _CODE_PAGE.match(data)
+    text = decode(data, code_page[1].decode() if code_page else None, path.name)
+    if declaration := _DECLARATION.match(text):
+        text = "\n" * declaration[0].count("\n") + text[declaration.end() :]
+    text = f'<?xml version="1.0" encoding="UTF-8"?>{text}'
+    check_markup(text)
+    document = libsbml.readSBMLFromString(text)
+    for error in map(document.getError, range(document.getNumErrors())):
+        if _matters(error):
+            raise ModelError(f"line {error.getLine()} is not valid SBML. {_summary(error)}")
+    if document.getModel() is None:
+        raise ModelError("there is no <model> in it.")
+    return document
+
+
+def _matters(error: libsbml.SBMLError) -> bool:
+    return (
+        error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR
+        and error.getPackage() in ("", "core", "l3v2extendedmath")
+        and error.getErrorId() not in _METADATA_RULES
+        and not _HARMLESS.search(error.getMessage())
+    )
+
+
+def _summary(error: libsbml.SBMLError) -> str:
+    """libSBML quotes the rule at length, and gives the particulars on a last line."""
+    last = error.getMessage().strip().split("\n")[-1].strip()
+    particulars = "" if last.startswith("Reference:") else last[:300]
+    return f"{error.getShortMessage().rstrip('.')}. {particulars}".strip()

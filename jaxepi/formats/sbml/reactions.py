@@ -1,0 +1,78 @@
+"""What each reaction changes, and how fast."""
+
+from dataclasses import dataclass
+
+import libsbml
+import numpy as np
+
+from jaxepi.errors import ModelError, quote
+from jaxepi.formats.sbml.symbols import Symbols
+from jaxepi.model.expression import Expr
+
+
+@dataclass(frozen=True)
+class Reaction:
+    change: dict[str, float]  # the net change of each species' amount, by id
+    rate: Expr
+
+    @classmethod
+    def read(cls, reaction: libsbml.Reaction, symbols: Symbols) -> "Reaction":
+        if reaction.isSetFast() and reaction.getFast():
+            raise ModelError('fast reactions are not supported. Set fast="false" and give it a high rate.')
+        if not reaction.isSetKineticLaw():
+            raise ModelError("it has no kinetic law, so its rate is unknown. Add one.")
+        change: dict[str, float] = {}
+        for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
+            for reference in references:
+                if _is_changed(sid := reference.getSpecies(), symbols):
+                    change[sid] = change.get(sid, 0) + sign * _stoichiometry(reference, symbols)
+        return cls(change, symbols.read(reaction.getKineticLaw(), symbols.local_names[reaction.getId()]))
+
+    def arrow(self, symbols: Symbols, bystander: str) -> str:
+        """The "SOURCE -> TARGET" of its flow. If it changes nothing, it leads from `bystander` to `bystander`."""
+
+        def side(sign: int) -> str:
+            terms = [(sign * units, symbols.names[sid]) for sid, units in self.change.items() if sign * units > 0]
+            return " + ".join(
+                name if units == 1 else f"{np.format_float_positional(units, trim='-')} {name}" for units, name in terms
+            )
+
+        return f"{side(-1)} -> {side(1)}".strip() if any(self.change.values()) else f"{bystander} -> {bystander}"
+
+
+def written_stoichiometry(reference: libsbml.SpeciesReference) -> float:
+    return reference.getStoichiometry() if reference.isSetStoichiometry() else 1.0
+
+
+def _is_changed(sid: str, symbols: Symbols) -> bool:
+    if not symbols.is_species(sid):
+        raise ModelError(f"the model has no species {quote(sid)}.")
+    species = symbols.elements[sid]
+    if species.getBoundaryCondition():
+        return False
+    if species.getConstant() or sid in symbols.assignment_rules or sid in symbols.rate_rules:
+        raise ModelError(
+            f'it changes {quote(sid)}, which is constant or has a rule. Give that species boundaryCondition="true".'
+        )
+    if species.isSetConversionFactor() or species.getModel().isSetConversionFactor():
+        raise ModelError(f"{quote(sid)} has a conversionFactor, which is not supported. Put it in the stoichiometries.")
+    return True
+
+
+def _stoichiometry(reference: libsbml.SpeciesReference, symbols: Symbols) -> float:
+    sid, species = reference.getId(), quote(reference.getSpecies())
+    if symbols.varies(sid):
+        raise ModelError(f"a rule or an event sets the stoichiometry of {species}, which is not supported.")
+    formula = reference.getStoichiometryMath() or symbols.initial_assignments.get(sid)
+    if formula is None:
+        value = written_stoichiometry(reference) / reference.getDenominator()
+    elif (expr := symbols.read(formula)).op == "number":
+        value = expr.value
+    else:
+        raise ModelError(
+            f"the stoichiometry of {species} is a formula ({formula.getElementName()}), which is not supported. "
+            "Give it as a number."
+        )
+    if not np.isfinite(value):
+        raise ModelError(f"the stoichiometry of {species} is {value}. Give a finite number.")
+    return value
