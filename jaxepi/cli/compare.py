@@ -1,0 +1,156 @@
+"""jaxepi compare"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+from jaxepi.cli.options import number, numbers, parsed, with_ensemble, with_model
+from jaxepi.errors import located
+from jaxepi.model import Model
+from jaxepi.model.values import positive_number
+from jaxepi.results.figures import PICTURE_SUFFIXES
+from jaxepi.results.files import require_writable, write_csv
+from jaxepi.studies import comparison
+from jaxepi.studies.comparison.study import DEFAULT_SCHEMES
+from jaxepi.studies.comparison.table import MEASURES
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+@click.command()
+@with_model
+@click.option(
+    "--schemes",
+    "--scheme",
+    multiple=True,
+    default=[",".join(DEFAULT_SCHEMES)],
+    show_default=True,
+    metavar="NAMES",
+    help="The schemes to compare.",
+)
+@click.option(
+    "--dts", "--dt", multiple=True, metavar="STEPS", help="Such as 0.01,0.1,1; around the model's by default."
+)
+@with_ensemble
+@click.option("--variables", callback=parsed(_names), metavar="NAMES", help="What to measure the errors on.")
+@click.option("--save-at", callback=parsed(numbers), metavar="TIMES", help="When to measure them.")
+@click.option("--reference", help="The scheme taken as the truth.")
+@click.option("--reference-dt", type=float, help="Its step.")
+@click.option(
+    "--accuracy",
+    default="0.01",
+    show_default=True,
+    callback=parsed(lambda text: positive_number(number(text))),
+    metavar="NUMBER",
+    help="Name the cheapest scheme and step with this relative error.",
+)
+@click.option(
+    "--of", type=click.Choice(list(MEASURES)), default="moments", help="The error meant; mean and variance by default."
+)
+@click.option("--out", metavar="FILE.csv", help="Where to write the whole table.")
+@click.option("--plot", metavar="FILE.png", help="Where to write the work-precision plot; also .pdf or .svg.")
+def compare(
+    model: Model,
+    schemes: list[str],
+    dts: list[str],
+    accuracy: float,
+    of: str,
+    out: str | None,
+    plot: str | None,
+    **arguments: Any,
+) -> None:
+    """Compare schemes across step sizes: verdicts, errors and costs."""
+    for path, suffixes in ((out, [".csv"]), (plot, PICTURE_SUFFIXES)):
+        if path is not None:
+            require_writable(path, suffixes)
+    with located("--dts"):
+        steps = [dt for text in dts for dt in numbers(text)]
+    table = comparison.compare(model, _names(",".join(schemes)), steps or None, **arguments)
+    if out is not None:
+        write_csv(table, out)
+    click.echo("\n\n".join(_report(table, accuracy, of)))
+    if plot is not None:
+        table.work_precision(plot, accuracy)
+
+
+def _report(table: comparison.Comparison, accuracy: float, of: str) -> Iterator[str]:
+    about = table.attrs
+    noisy = about["noise"] != "none"
+    noise = about["noise"].replace("both", "environmental and demographic")
+    yield f"{about['model']} to t = {about['t_end']:g}, " + (
+        f"{about['paths']:,} paths with {noise} noise, seed {about['seed']}" if noisy else "without noise"
+    )
+    yield _rows(table, noisy).to_string(index=False)
+    if reasons := list(_reasons(table)):
+        yield "\n".join(reasons)
+    yield _schemes(table, noisy).to_string(index=False)
+    yield "\n".join(_notes(table))
+    measure = {"moments": "the mean and variance", "mean": "the mean", "var": "the variance", "strong": "each path"}[of]
+    aim = f"an error of {accuracy:g}" + f" in {measure}" * noisy
+    if (best := table.cheapest(accuracy, of)) is None:
+        yield f"None of these is sure to reach {aim}. Try shorter steps{' or more paths' * noisy}."
+    else:
+        yield f"Cheapest for {aim}: {best.scheme} at dt = {best['dt']:g}, {_duration(best.cost_per_path)} a path."
+
+
+def _rows(table: pd.DataFrame, noisy: bool) -> pd.DataFrame:
+    def error(kind: str) -> list[str]:
+        pairs = zip(table[f"{kind}_error"], table[f"{kind}_error_sem"])
+        return [_shown(value, ".1e") + f" ±{sem:.0e}" * bool(0 < sem < np.inf) for value, sem in pairs]
+
+    shares = {name: [f"{100 * share:.3g}%" for share in table[name]] for name in ("negative", "failed")}
+    errors = {f"{kind} error": error(kind) for kind in ("strong", "mean", "var")}
+    return pd.DataFrame(
+        {
+            "scheme": table["scheme"],
+            "dt": table["dt"].map("{:g}".format),
+            "verdict": table["verdict"],
+            **(shares if noisy else {}),
+            "radius": [_shown(radius, ".4g") for radius in table["spectral_radius"]],
+            **(errors if noisy else {"error": error("mean")}),
+            "per path": table["cost_per_path"].map(_duration),
+        }
+    )
+
+
+def _reasons(table: pd.DataFrame) -> Iterator[str]:
+    for (scheme, reason), rows in table[table["reason"] != ""].groupby(["scheme", "reason"], sort=False):
+        yield f"{scheme} at dt = {', '.join(map('{:g}'.format, rows['dt']))}: {reason}."
+
+
+def _schemes(table: pd.DataFrame, noisy: bool) -> pd.DataFrame:
+    each = table.drop_duplicates("scheme")
+    orders = {"strong order": "strong_order", "weak order": "weak_order"} if noisy else {"order": "weak_order"}
+    return pd.DataFrame(
+        {
+            "scheme": each["scheme"],
+            **{title: [_shown(order, ".2f") for order in each[name]] for title, name in orders.items()},
+            "compilation": each["compile_time"].map(_duration),
+        }
+    )
+
+
+def _notes(table: pd.DataFrame) -> Iterator[str]:
+    for row in table.dropna(subset="reference_dt").drop_duplicates(["reference", "reference_dt"]).itertuples():
+        own = "" if np.isnan(row.reference_error) else f", itself good to about {row.reference_error:.0e}"
+        yield f"Errors are relative, against {row.reference} at dt = {row.reference_dt:g}{own}."
+    if table["reference_dt"].isna().any():
+        yield "A step longer than the run is judged over 200 steps, and has no errors."
+    if table.attrs["equilibrium"]:
+        yield f"The spectral radius is at the {table.attrs['equilibrium'].replace('_', '-')} equilibrium."
+
+
+def _shown(value: float, form: str) -> str:
+    return "-" if np.isnan(value) else format(value, form)
+
+
+def _duration(seconds: float) -> str:
+    size, unit = next(
+        ((size, unit) for size, unit in ((1, "s"), (1e-3, "ms"), (1e-6, "µs")) if seconds >= size), (1e-9, "ns")
+    )
+    return f"{seconds / size:.3g} {unit}"

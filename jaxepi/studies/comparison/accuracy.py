@@ -1,0 +1,101 @@
+"""Errors against a reference, with their Monte-Carlo uncertainty, and the orders that they fall at."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+ROUNDING = 1e-12  # relative errors below this say nothing of a scheme
+_FITTED_STEPS = 4
+
+
+class Estimate(NamedTuple):
+    value: float = np.nan
+    sem: float = np.nan
+
+
+class Errors(NamedTuple):
+    """Each is the largest over the times and variables, relative to that variable's peak in the reference."""
+
+    strong: Estimate = Estimate()  # the root mean square of the difference, path by path
+    mean: Estimate = Estimate()
+    var: Estimate = Estimate()
+
+    @classmethod
+    def between(cls, values: np.ndarray, reference: np.ndarray, *, coupled: bool, noisy: bool) -> Errors:
+        """Of arrays over (time, variable, path). If `coupled`, path i is the same path in both."""
+        finite = np.isfinite(values).all((0, 1)) & np.isfinite(reference).all((0, 1))
+        if not finite.any():
+            return cls()
+        ours, theirs = values[..., finite], reference[..., finite]
+        with np.errstate(all="ignore"):
+            size = sizes(theirs)
+            ours, theirs = ours / size, theirs / size
+            if not noisy:
+                error = Estimate(float(abs(ours - theirs).max()), 0.0)
+                return cls(error, error, Estimate(0.0, 0.0))
+            return cls(
+                _strong(ours - theirs) if coupled else Estimate(),
+                _gap(ours, theirs, coupled),
+                _variance_gap(ours, theirs, coupled),
+            )
+
+    def columns(self) -> dict[str, float]:
+        return {
+            f"{kind}_error{suffix}": number
+            for kind, estimate in self._asdict().items()
+            for suffix, number in zip(("", "_sem"), estimate)
+        }
+
+
+def sizes(values: np.ndarray) -> np.ndarray:
+    """Each variable's largest root mean square. One that stays at zero is measured against the others."""
+    size = np.sqrt((values**2).mean(-1, keepdims=True)).max(0)
+    return np.where(size > 0, size, size.max() or 1.0)
+
+
+def fitted_order(dts: Sequence[float], errors: Sequence[Estimate], floors: Sequence[float], short: float) -> float:
+    """The slope of log error against log step, over the finest steps whose error can be told from zero.
+
+    `floors` are the reference's own errors. Steps longer than `short` are used only where there are no two others.
+    """
+    resolved = [
+        (dt, error.value)
+        for dt, error, floor in zip(dts, errors, floors)
+        if np.isfinite(error.value) and error.value > np.nanmax([2 * floor, 4 * error.sem, ROUNDING])
+    ]
+    if len(resolved) < 2:
+        return np.nan
+    used = np.clip(sum(dt <= short for dt, _ in resolved), 2, _FITTED_STEPS)
+    return float(np.polyfit(*np.log(sorted(resolved)[:used]).T, 1)[0])
+
+
+def _strong(difference: np.ndarray) -> Estimate:
+    square = _largest((difference**2).mean(-1), _sem(difference**2))
+    root = square.value**0.5
+    return Estimate(root, square.sem / (2 * root) if root else 0.0)
+
+
+def _gap(ours: np.ndarray, theirs: np.ndarray, coupled: bool) -> Estimate:
+    sem = _sem(ours - theirs) if coupled else np.hypot(_sem(ours), _sem(theirs))
+    return _largest(abs((ours - theirs).mean(-1)), sem)
+
+
+def _variance_gap(ours: np.ndarray, theirs: np.ndarray, coupled: bool) -> Estimate:
+    if ours.shape[-1] < 2:
+        return Estimate()
+    ours, theirs = ((values - values.mean(-1, keepdims=True)) ** 2 for values in (ours, theirs))
+    size = theirs.mean(-1, keepdims=True).max(0)
+    size = np.where(size > ROUNDING**2, size, 1.0)  # a variable that the noise does not reach
+    return _gap(ours / size, theirs / size, coupled)
+
+
+def _sem(values: np.ndarray) -> np.ndarray:
+    return values.std(-1) / np.sqrt(values.shape[-1] - 1)
+
+
+def _largest(errors: np.ndarray, sems: np.ndarray) -> Estimate:
+    worst = np.where(np.isnan(errors), np.inf, errors).argmax()
+    return Estimate(float(np.nan_to_num(errors.flat[worst], nan=np.inf, posinf=np.inf)), float(sems.flat[worst]))

@@ -1,0 +1,55 @@
+"""What a path costs on one core, apart from compilation."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import NamedTuple
+
+import jax
+
+from jaxepi.engine import simulate
+from jaxepi.engine.plan import Plan
+from jaxepi.engine.settings import Settings
+from jaxepi.schemes import SSA
+from jaxepi.studies.comparison.runs import Runs, quietly
+
+_MEASURABLE, _STEADY = 0.05, 1.0  # seconds
+_FIRST_STEPS, _MOST_STEPS = 64, 1 << 24
+
+
+class Cost(NamedTuple):
+    """In seconds."""
+
+    compilation: float = math.nan
+    per_step: float = math.nan  # of one path
+    per_path: float = math.nan  # besides its steps
+
+    @classmethod
+    def of(cls, runs: Runs) -> Cost:
+        """From plain runs of one full tile, less the time that a run takes to set up."""
+        model, t_end, accelerator = runs.settings.model, runs.settings.t_end, jax.default_backend() != "cpu"
+        plain = {name: getattr(runs.settings, name) for name in ("scheme", "noise", "seed", "variables", "dtype")}
+        clock = time.perf_counter if accelerator else time.process_time  # which other programs do not disturb
+
+        def seconds(end: float, steps: int) -> float:
+            start = clock()
+            simulate(model, end, t_end / steps, save_at=[end], paths=lanes, progress=False, **plain)
+            return clock() - start
+
+        def settled(end: float, steps: int) -> float:
+            first = seconds(end, steps)
+            return first if first > _STEADY else min(first, seconds(end, steps))
+
+        stepless = isinstance(runs.settings.scheme, SSA)
+        steps, most = (1, 1) if stepless else (_FIRST_STEPS, _MOST_STEPS)
+        with quietly():
+            lanes = Plan.of(Settings.of(model, t_end=0, **plain), accelerator=accelerator).layout.paths
+            compiling, setup = seconds(0, 1), settled(0, 1)
+            while (spent := settled(t_end, steps)) < 2 * setup + _MEASURABLE and steps < most:
+                steps *= 4
+        each = max(spent - setup, spent / 10) / lanes
+        return cls(max(compiling - setup, 0.0), *((0.0, each) if stepless else (each / steps, 0.0)))
+
+    def of_path(self, steps: int) -> float:
+        return self.per_path + steps * self.per_step

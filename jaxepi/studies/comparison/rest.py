@@ -1,0 +1,51 @@
+"""Where a model comes to rest, and whether a scheme's step can stay there."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxepi import analysis
+from jaxepi.errors import ModelError
+from jaxepi.model import Model
+from jaxepi.schemes import CountScheme, Scheme
+from jaxepi.studies.comparison.runs import Runs, quietly
+
+_NEUTRAL = 1e-9  # of the largest eigenvalue; a closed population has a zero one
+
+
+@dataclass(frozen=True)
+class Rest:
+    model: Model
+    at: str | None = None  # the endemic equilibrium, or else the disease-free one, or else neither
+    attracts: bool = False
+    population: float | None = None  # the largest at any equilibrium; None if a compartment counts without end
+
+    @classmethod
+    def of(cls, runs: Runs) -> Rest:
+        model, equations = runs.settings.model, runs.equations
+        changing = any(expr.reads & {"time", "input"} for expr in equations.dynamics)
+        if changing or equations.events or equations.delays:
+            return cls(model)
+        totals = {}
+        with quietly():
+            for kind in ("endemic", "disease_free"):
+                with suppress(ModelError):  # not every model has a disease
+                    if not np.isnan(total := abs(analysis.equilibrium(model, kind).values).sum()):
+                        totals[kind] = float(total)
+            if not totals:
+                return cls(model)
+            at = next(iter(totals))
+            rates = analysis.eigenvalues(model, at=at).values
+        attracts, population = rates.real.max() <= _NEUTRAL * abs(rates).max(), max(totals.values())
+        return cls(model, at, bool(attracts), population if population < np.inf else None)
+
+    def radii(self, scheme: Scheme, dts: Sequence[float]) -> np.ndarray:
+        """The spectral radius of each step, or NaN where there is none."""
+        if self.at is None or isinstance(scheme, CountScheme):
+            return np.full(len(dts), np.nan)
+        with quietly():
+            return analysis.spectral_radius(self.model, scheme=scheme, dt=list(dts), at=self.at).values

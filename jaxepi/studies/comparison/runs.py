@@ -1,0 +1,148 @@
+"""The runs of a comparison. All of one scheme's runs share one compiled program."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.engine import simulate
+from jaxepi.engine.plan import Plan
+from jaxepi.engine.settings import Settings, require_model
+from jaxepi.errors import JaxepiWarning, ModelError, require_known
+from jaxepi.model import Equations, Model, System
+from jaxepi.schemes import CountScheme, Scheme
+
+_SETTINGS = ("t_end", "noise", "paths", "seed", "params", "initial", "save_every", "save_at", "variables", "dtype")
+_MACHINERY = ("workers", "executor", "progress")
+_MOST_STAYS = 1e12  # in t_end; a rate beyond this is that of a fixed flow out of an empty compartment
+_GROWTH = 0.05
+_INSTEAD = {
+    "scheme": "List the schemes in schemes=[...].",
+    "dt": "List the steps in dts=[...].",
+    "brownian_dt": "Set the finest step with reference_dt=.",
+    "sweep": "Compare at one parameter point at a time, with params=.",
+    "outcomes": "Choose what the errors are measured on with variables=.",
+    **dict.fromkeys(("quantiles", "covariance", "keep_paths", "antithetic", "rtol", "checkpoint"), "Leave it out."),
+}
+
+
+class Sample(NamedTuple):
+    times: np.ndarray
+    values: np.ndarray  # (time, variable and stratum, path), NaN once a path has failed
+    peaks: np.ndarray  # for each path, the most that the compartments' sizes ever added up to
+    growing: bool  # whether, on average, that sum has risen and ends near its peak
+    negative: float  # shares of the paths
+    failed: float
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return self.values[abs(self.times - times[:, None]).argmin(1)]
+
+
+@dataclass(frozen=True)
+class Runs:
+    """One model under one kind of noise, ready to be run with any scheme and step."""
+
+    settings: Settings
+    machinery: Mapping[str, Any]
+    saves: np.ndarray | None  # the times that the caller asked for, if any
+
+    @classmethod
+    def of(cls, model: Model, scheme: Scheme, run: Mapping[str, Any]) -> Runs:
+        """`run` holds arguments of `simulate`. They are checked here, for `scheme`, before anything compiles."""
+        require_model(model)
+        run = {name: value for name, value in run.items() if value is not None}
+        if refused := [name for name in run if name in _INSTEAD]:
+            raise ModelError(f"compare() does not take {refused[0]}. {_INSTEAD[refused[0]]}")
+        require_known("argument", run, [*_SETTINGS, *_MACHINERY])
+        defaults = {name: value for name, value in model.run.items() if name in (*_SETTINGS, "dt")}
+        model = Model(**{**model.to_dict(), "run": defaults}, source=model.source)
+        checked = {name: value for name, value in run.items() if name in (*_SETTINGS, "workers")}
+        settings = Settings.of(model, scheme=scheme, **checked)
+        with quietly():
+            Plan.of(settings)
+        if settings.t_end == 0:
+            raise ModelError(f"{model.place}: a run to t_end = 0 takes no step to compare. Raise t_end.")
+        saves = settings.saves if run.keys() & {"save_at", "save_every"} else None
+        if saves is not None and saves[-1] == 0:
+            raise ModelError(f"{model.place}, save_at: all schemes agree at time 0. Give a later time.")
+        return cls(settings, {name: run[name] for name in _MACHINERY if name in run}, saves)
+
+    @property
+    def counts(self) -> bool:
+        return isinstance(self.settings.scheme, CountScheme)
+
+    @property
+    def coupled(self) -> bool:
+        """Whether path i is the same path under every scheme and step."""
+        return not self.counts
+
+    def sample(self, scheme: Scheme, dt: float, times: np.ndarray, fine: float | None = None, **changes: Any) -> Sample:
+        """Every path at `times`. Runs with the same `fine` step follow the same Brownian paths."""
+        settings, model = self.settings, self.settings.model
+        arguments = {
+            **{name: getattr(settings, name) for name in ("noise", "paths", "seed", "variables", "dtype")},
+            "keep_paths": settings.paths,
+            "outcomes": {kind: f"{kind}({_total_size(model)})" for kind in ("peak", "trough", "final")},
+            "brownian_dt": (fine or dt) if settings.noisy and self.coupled else None,
+        }
+        with quietly(), np.errstate(all="ignore"):
+            result = simulate(
+                model, times[-1], dt, scheme=scheme, save_at=times, **self.machinery, **arguments | changes
+            )
+        values = result.paths.values.copy()
+        for i, name in enumerate(settings.variables):
+            if name in model.flows:  # amounts since the start, as runs save at different times
+                values[:, i] = values[:, i].cumsum(0)
+        paths, (peak, trough, final) = values.shape[-1], result.outcomes.mean.values.tolist()
+        return Sample(
+            times,
+            values.reshape(len(times), -1, paths),
+            result.outcomes.paths.values[0],
+            final - trough > _GROWTH * peak and peak - final < _GROWTH * peak,
+            float(result.negative) / paths,
+            float(result.failed) / paths,
+        )
+
+    @cached_property
+    def equations(self) -> Equations:
+        return Equations.of(self.settings.model, self.settings.points)
+
+    @cached_property
+    def shortest_stay(self) -> float:
+        """The mean time that an individual takes to leave by the fastest flow, at the start; at most t_end."""
+        model, equations = self.settings.model, self.equations
+
+        def fastest(values: Mapping[str, Any]) -> jax.Array:
+            system = System.of(equations, values, model.series, jnp.float64)
+            value = system.at(jnp.zeros(()), system.start())
+            rates = [system.full(value(rate)) for move in equations.moves for rate in move.per_capita]
+            stacked = jnp.stack([system.full(0), *rates])
+            return jnp.where(stacked < _MOST_STAYS / self.settings.t_end, stacked, 0).max()
+
+        with jax.enable_x64(True):
+            return 1 / max(float(jax.jit(fastest)(model.values())), 1 / self.settings.t_end)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """A comparison provokes the failures that runs warn of, and reports them in its table."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxepiWarning)
+        yield
+
+
+def _total_size(model: Model) -> str:
+    def added(terms: Sequence[str]) -> str:
+        half = len(terms) // 2  # a balanced tree, as expressions have a limited depth
+        return f"({added(terms[:half])} + {added(terms[half:])})" if half else terms[0]
+
+    total = added([f"abs({name})" for name in model.compartments])
+    return f"sum({total})" if model.strata else total

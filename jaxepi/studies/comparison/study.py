@@ -1,0 +1,220 @@
+"""Running every scheme at every step, and tabulating what happens."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxepi.engine.settings import Settings, require_model
+from jaxepi.errors import ModelError, located
+from jaxepi.model import Model
+from jaxepi.model.values import flag, is_list, number_list, positive_number, refuse_repeats
+from jaxepi.schemes import CountScheme, Scheme, as_scheme
+from jaxepi.studies.comparison import grids
+from jaxepi.studies.comparison.accuracy import Errors, fitted_order
+from jaxepi.studies.comparison.cost import Cost
+from jaxepi.studies.comparison.reference import Limit, Reference, default_candidates, errors_of
+from jaxepi.studies.comparison.rest import Rest
+from jaxepi.studies.comparison.runs import Runs, Sample
+from jaxepi.studies.comparison.table import Comparison
+from jaxepi.studies.comparison.verdict import LONG_RUN, Judge, Verdict, long_run
+
+DEFAULT_SCHEMES = ("patankar", "nsfd", "euler", "rk4")
+_DEFAULT_MULTIPLES = (1, 2, 4, 8, 16, 64)  # of the model's own step
+_MOST_STEPS = 100_000_000
+
+Schemes = Sequence[str | Scheme] | str | Scheme
+
+
+def compare(
+    model: Model,
+    schemes: Schemes = DEFAULT_SCHEMES,
+    dts: ArrayLike | None = None,
+    *,
+    reference: str | Scheme | None = None,
+    reference_dt: float | None = None,
+    timed: bool = True,
+    **run: Any,
+) -> Comparison:
+    """A DataFrame with a row for each scheme and step: its verdict, its errors and its cost.
+
+    Args:
+        schemes: Names or `jaxepi.schemes` objects.
+        dts: The steps (the model's own, and up to 64 times it). Each is taken exactly as given. One longer
+            than `t_end` is judged over 200 steps, and has no errors.
+        reference: The scheme taken as the truth ("patankar" with noise, and without it "rk4" where that is stable).
+        reference_dt: Its step, which must go an even number of times into every step (up to 1/16 of the shortest).
+        timed: Whether to measure the costs, which compiles each scheme once more.
+        run: As for `simulate`: t_end, noise, paths, seed, params, initial, dtype, workers, executor and progress;
+            and variables, save_at and save_every, for what the errors are measured on.
+    """
+    chosen = _schemes(model, schemes)
+    groups = _runs_of(model, chosen, run)
+    settings = groups[chosen[0]].settings
+    steps = _steps(settings, dts)
+    with located(f"{model.place}, timed"):
+        flag(timed)
+    if reference is not None:
+        with located(f"{model.place}, reference"):
+            reference = as_scheme(reference)
+            if isinstance(reference, CountScheme) and not any(runs.counts for runs in groups.values()):
+                raise ModelError(f'{reference.name} can be the reference of count schemes only. Use "patankar".')
+    if reference_dt is not None:
+        with located(f"{model.place}, reference_dt"):
+            reference_dt = positive_number(reference_dt)
+        with located(model.place, ", "):
+            grids.require_divisor(reference_dt, steps)
+
+    rest, benches, rows = Rest.of(groups[chosen[0]]), {}, []
+    for scheme in chosen:
+        runs = groups[scheme]
+        if runs.counts not in benches:
+            suits = reference is not None and isinstance(reference, CountScheme) == runs.counts
+            candidates = [as_scheme(reference)] if suits else default_candidates(runs, chosen)
+            benches[runs.counts] = Bench.of(runs, rest, candidates, steps, reference_dt)
+        rows += benches[runs.counts].rows(scheme, Cost.of(runs) if timed else Cost())
+    table = Comparison(rows)
+    table.attrs = {
+        "model": model.name,
+        **{name: getattr(settings, name) for name in ("noise", "paths", "seed", "t_end")},
+        "equilibrium": rest.at,
+    }
+    return table
+
+
+def verdicts(model: Model, schemes: Schemes, dts: ArrayLike, **run: Any) -> pd.DataFrame:
+    """The verdicts alone, at far less cost. Each run takes at least 200 steps, past t_end if need be."""
+    chosen = _schemes(model, schemes)
+    groups = _runs_of(model, chosen, run)
+    first = groups[chosen[0]]
+    t_end, steps, rest = first.settings.t_end, _steps(first.settings, dts), Rest.of(first)
+    dt = grids.resolving_step(t_end, first.shortest_stay)
+    judges, rows = {}, []
+    for scheme in chosen:
+        runs = groups[scheme]
+        if runs.counts not in judges:
+            best = default_candidates(runs, chosen)[-1]
+            reference = long_run(runs, best, dt, grids.whole_steps(t_end, dt))
+            judges[runs.counts] = Judge(runs, rest, reference), Limit(runs, best)
+        judge, limit = judges[runs.counts]
+        consistent = not limit.missed_by(scheme)
+        for step, radius in zip(steps, rest.radii(scheme, steps)):
+            sample = long_run(runs, scheme, step, max(grids.whole_steps(t_end, step), LONG_RUN))
+            rows.append(_judged(judge, scheme, step, sample, radius, consistent))
+    return pd.DataFrame(rows)
+
+
+@dataclass(frozen=True)
+class Bench:
+    """All that the schemes of one kind, continuous or counting, are held against."""
+
+    runs: Runs
+    judge: Judge
+    limit: Limit
+    dts: Sequence[float]
+    times: Mapping[float, np.ndarray]  # for each step that fits into t_end
+    references: Mapping[float, Reference]  # likewise
+
+    @classmethod
+    def of(cls, runs: Runs, rest: Rest, candidates: list[Scheme], dts: list[float], given: float | None) -> Bench:
+        t_end = runs.settings.t_end
+        resolving = grids.resolving_step(t_end, runs.shortest_stay)
+        fitting = [dt for dt in dts if grids.whole_steps(t_end, dt)]
+        measured = fitting or [t_end]  # the verdicts need a reference in any case
+        times = grids.check_times(measured, t_end, runs.saves)
+        fine = (
+            dict.fromkeys(measured, given) if given and fitting else grids.reference_steps(measured, t_end, resolving)
+        )
+
+        @cache
+        def reference_at(step: float) -> Reference:
+            wanted = grids.merged([times[dt] for dt in measured if fine[dt] == step], 2 * step)
+            return Reference.best(runs, candidates, step, wanted)
+
+        finest = reference_at(min(fine.values()))
+        references = {dt: reference_at(fine[dt]) for dt in fitting}
+        return cls(runs, Judge(runs, rest, finest.sample), Limit(runs, finest.scheme), dts, times, references)
+
+    def rows(self, scheme: Scheme, cost: Cost) -> list[dict[str, Any]]:
+        consistent = not self.limit.missed_by(scheme)
+        rows, sound = [], {}
+        for dt, radius in zip(self.dts, self.judge.rest.radii(scheme, self.dts)):
+            if reference := self.references.get(dt):
+                sample = self.runs.sample(scheme, dt, self.times[dt], reference.dt)
+                errors = errors_of(self.runs, sample, reference.sample)
+            else:
+                sample, errors = long_run(self.runs, scheme, dt), Errors()
+            row = _judged(self.judge, scheme, dt, sample, radius, consistent)
+            rows.append({**row, **errors.columns()})
+            if reference and row["verdict"] != Verdict.DIVERGES:
+                sound[dt] = errors
+        orders = self._orders(sound)
+        return [{**row, **orders, **self._cost(row["dt"], cost), **self._reference(row["dt"])} for row in rows]
+
+    def _orders(self, errors: Mapping[float, Errors]) -> dict[str, float]:
+        floors, short = [self.references[dt].errors for dt in errors], self.runs.shortest_stay / 2
+        return {
+            name: fitted_order(list(errors), [e[kind] for e in errors.values()], [f[kind].value for f in floors], short)
+            for kind, name in enumerate(("strong_order", "weak_order", "var_order"))
+        }
+
+    def _cost(self, dt: float, cost: Cost) -> dict[str, float]:
+        steps = grids.whole_steps(self.runs.settings.t_end, dt) or LONG_RUN
+        return {"steps": steps, "cost_per_path": cost.of_path(steps), "compile_time": cost.compilation}
+
+    def _reference(self, dt: float) -> dict[str, Any]:
+        if (used := self.references.get(dt)) is None:
+            return {"reference": "", "reference_dt": np.nan, "reference_error": np.nan}
+        return {"reference": used.scheme.label, "reference_dt": used.dt, "reference_error": used.errors.strong.value}
+
+
+def _judged(judge: Judge, scheme: Scheme, dt: float, sample: Sample, radius: float, consistent: bool) -> dict[str, Any]:
+    verdict, reason = judge.rule(scheme, dt, sample, radius, consistent)
+    return {
+        "scheme": scheme.label,
+        "dt": dt,
+        "verdict": verdict.value,
+        "reason": reason,
+        "negative": sample.negative,
+        "failed": sample.failed,
+        "spectral_radius": radius,
+    }
+
+
+def _schemes(model: Model, schemes: Any) -> list[Scheme]:
+    require_model(model)
+    with located(f"{model.place}, schemes"):
+        chosen = [as_scheme(scheme) for scheme in (schemes if is_list(schemes) else [schemes])]
+        if not chosen:
+            raise ModelError('the list is empty. Name at least one, as in ["patankar", "euler"].')
+        refuse_repeats(scheme.label for scheme in chosen)
+    return chosen
+
+
+def _steps(settings: Settings, dts: Any) -> list[float]:
+    if dts is None:
+        return [settings.dt * multiple for multiple in _DEFAULT_MULTIPLES]
+    with located(f"{settings.model.place}, dts"):
+        steps = [positive_number(dt) for dt in number_list(dts)]
+        if not steps:
+            raise ModelError("the list is empty. Give at least one step.")
+        refuse_repeats(steps)
+        if (most := settings.t_end / min(steps)) > _MOST_STEPS:
+            raise ModelError(f"{min(steps):g} would take {most:.3g} steps and the limit is {_MOST_STEPS:,}. Raise it.")
+    return steps
+
+
+def _runs_of(model: Model, schemes: Sequence[Scheme], run: Mapping[str, Any]) -> dict[Scheme, Runs]:
+    """Count schemes have demographic noise, so beside one the others get it too."""
+    counting = [scheme for scheme in schemes if isinstance(scheme, CountScheme)]
+    if counting and run.get("noise") == "none":
+        raise ModelError(f'{model.place}, noise: {counting[0].name} always has noise. Use "demographic", or drop it.')
+    if counting and run.get("noise") is None:
+        run = {**run, "noise": "demographic"}
+    return {scheme: Runs.of(model, scheme, run) for scheme in schemes}

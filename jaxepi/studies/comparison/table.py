@@ -1,0 +1,79 @@
+"""The table of a comparison, and what to do with it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.errors import ModelError, located, require_known
+from jaxepi.model.values import positive_number
+from jaxepi.results.figures import COLOURS, finish, legend, panels
+from jaxepi.results.files import PathLike
+from jaxepi.studies.comparison.verdict import Verdict
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MEASURES = {"moments": ("mean", "var"), "mean": ("mean",), "var": ("var",), "strong": ("strong",)}
+_TITLES = {"strong": "error along each path", "mean": "error of the mean", "var": "error of the variance"}
+
+
+class Comparison(pd.DataFrame):
+    """A DataFrame with a row for each scheme and step."""
+
+    @property
+    def _constructor(self) -> type[Comparison]:
+        return Comparison
+
+    def cheapest(self, accuracy: float, of: str = "moments") -> pd.Series | None:
+        """The cheapest row that converges and whose error, plus two standard errors, is within `accuracy`.
+
+        `of` is "mean", "var", "strong", or "moments" for both mean and variance. If no row will do, None.
+        """
+        with located("accuracy"):
+            positive_number(accuracy)
+        require_known("measure of error", [of], MEASURES)
+        self._require_costs()
+        good = self["verdict"] == Verdict.CONVERGES
+        for kind in MEASURES[of]:
+            good &= self[f"{kind}_error"] + 2 * self[f"{kind}_error_sem"] <= accuracy
+        return self[good].sort_values("cost_per_path", kind="stable").iloc[0] if good.any() else None
+
+    def work_precision(self, path: PathLike | None = None, accuracy: float | None = None) -> Figure:
+        """Draw error against cost, and write the picture to `path` if given. Steps that diverge are left out."""
+        self._require_costs()
+        rows = self[self["verdict"] != Verdict.DIVERGES].sort_values("dt")
+        noisy = self.attrs.get("noise") != "none"
+        kinds = [kind for kind in _TITLES if noisy and (rows[f"{kind}_error"] > 0).any()] or ["mean"]
+        figure, axes = panels(len(kinds), path, size=(3.6 if len(kinds) > 1 else 5, 3.2))
+        schemes = list(dict.fromkeys(self["scheme"]))
+        handles = []
+        for ax, kind in zip(axes, kinds):
+            ax.set(xscale="log", yscale="log", xlabel="seconds per path", ylabel=_TITLES[kind] if noisy else "error")
+            ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+            handles = [_draw(ax, rows[rows["scheme"] == scheme], kind, i) for i, scheme in enumerate(schemes)]
+            if accuracy is not None:
+                ax.axhline(accuracy, color="0.5", linestyle=":", linewidth=1)
+        legend(figure, handles, schemes)
+        title = 'work against precision. Labels give dt; a hollow point\'s verdict is not "converges"'
+        return finish(figure, path, f"{self.attrs.get('model', 'model')}: {title}")
+
+    def _require_costs(self) -> None:
+        if self["cost_per_path"].isna().any():
+            raise ModelError("this comparison has no costs. Run compare() with timed=True.")
+
+
+def _draw(ax: Axes, rows: pd.DataFrame, kind: str, position: int) -> object:
+    rows = rows[np.isfinite(rows[f"{kind}_error"]) & (rows[f"{kind}_error"] > 0)]
+    cost, error, sem = (rows[name].to_numpy() for name in ("cost_per_path", f"{kind}_error", f"{kind}_error_sem"))
+    colour, marker = COLOURS[position % len(COLOURS)], "os^"[position // len(COLOURS) % 3]
+    (line,) = ax.plot(cost, error, marker=marker, markersize=4, color=colour, linewidth=1.2)
+    ax.vlines(cost, np.maximum(error - 2 * sem, error / 10), error + 2 * sem, color=colour, linewidth=0.8)
+    flawed = (rows["verdict"] != Verdict.CONVERGES).to_numpy()
+    ax.plot(cost[flawed], error[flawed], marker, markersize=5, color=colour, markerfacecolor="white")
+    for x, y, dt in zip(cost, error, rows["dt"]):
+        ax.annotate(f"{dt:.3g}", (x, y), (3, 3), textcoords="offset points", fontsize=6, color=colour)
+    return line
