@@ -2,7 +2,21 @@
 
 from jaxepi.analysis.equilibria import equilibrium
 from jaxepi.analysis.gradient import r0_gradient
+from jaxepi.analysis.growth import growth_rate
+from jaxepi.analysis.mean_square import mean_square_radius
+from jaxepi.analysis.modes import eigenvalues
+from jaxepi.analysis.region import mean_square_stability
 from jaxepi.analysis.reproduction import r0
-from jaxepi.analysis.stability import spectral_radius
+from jaxepi.analysis.stability import largest_stable_step, spectral_radius
 
-__all__ = ["equilibrium", "r0", "r0_gradient", "spectral_radius"]
+__all__ = [
+    "eigenvalues",
+    "equilibrium",
+    "growth_rate",
+    "largest_stable_step",
+    "mean_square_radius",
+    "mean_square_stability",
+    "r0",
+    "r0_gradient",
+    "spectral_radius",
+]

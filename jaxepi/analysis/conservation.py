@@ -27,7 +27,7 @@ def survey(problem: Problem, x: np.ndarray, free: np.ndarray) -> tuple[np.ndarra
     """The orthogonal projector onto the conserved totals of the `free` variables, and their fastest rate."""
     laws = np.zeros((len(x), problem.size, problem.size))
     scale = x.max(1, keepdims=True)
-    typical = np.where(x > 0, x, np.where(scale > 0, scale, 1) / problem.size)
+    typical = np.where(x != 0, x, np.where(scale > 0, scale, 1) / problem.size)
     factors = np.random.default_rng(0).uniform(0.3, 1.7, (3, problem.size))
     factors[2, problem.mask(problem.infection.infected)] *= 1e-4  # lets slow flows show beside the infections
     samples = [np.where(free, typical * factor, x) for factor in factors]
@@ -63,9 +63,8 @@ def _left_null_projector(scaled: np.ndarray, units: np.ndarray) -> np.ndarray:
 
 def _refuse_totals_in_transit(problem: Problem, laws: np.ndarray, x: np.ndarray, free: np.ndarray) -> None:
     """A total that is conserved only once the lags are ignored has a part that lies in the history."""
-    if not (delays := problem.equations.delays):
+    if not (lags := problem.lags()).any():
         return
-    lags = problem.constant([delay.args[0] for delay in delays])
     waiting = np.einsum("pk,pkij->pij", lags, lagged_jacobians(problem, x)) * free
     if (abs(laws @ waiting).max((1, 2)) > 1e-9 * abs(waiting).max((1, 2))).any():
         raise ModelError(

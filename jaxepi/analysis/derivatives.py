@@ -10,9 +10,9 @@ import numpy as np
 from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.tiles import Tile, as_state
-from jaxepi.model import System
+from jaxepi.model import Noise, System
 
-START = np.float64(0)  # the time, on a stopped clock
+START: Any = np.float64(0)  # the time, on a stopped clock
 _SMALLEST = 1e-24  # well above what the schemes count as nothing
 
 
@@ -23,9 +23,9 @@ class Linearisation(NamedTuple):
     infections: Any  # the part of the Jacobian that is new infections
 
 
-def changes(system: System, infection: Infection, x: jax.Array) -> jax.Array:
+def changes(system: System, infection: Infection, x: jax.Array) -> tuple[jax.Array, ...]:
     """The drift, the traffic and the new infections of each state variable."""
-    flows, rates = system.equations.flows, system.rates(START, as_state(system, x))  # type: ignore[arg-type]
+    flows, rates = system.equations.flows, system.rates(START, as_state(system, x))
     drift = system.net((flow.change, rate) for flow, rate in zip(flows, rates))
     traffic = system.net(([(i, abs(n)) for i, n in flow.change], abs(rate)) for flow, rate in zip(flows, rates))
     new = system.net(
@@ -58,7 +58,7 @@ def _lagged_tile(tile: Tile, x: jax.Array) -> jax.Array:
     def at_point(system: System, x: jax.Array) -> jax.Array:
         def drift(pasts: jax.Array) -> jax.Array:
             seen = {d: as_state(system, past)[d.value] for d, past in zip(system.equations.delays, pasts)}
-            return system.knowing(seen).drift(START, as_state(system, x)).flatten()  # type: ignore[arg-type]
+            return system.knowing(seen).drift(START, as_state(system, x)).flatten()
 
         return jax.jacfwd(drift)(jnp.tile(x, (len(system.equations.delays), 1))).swapaxes(0, 1)
 
@@ -67,7 +67,7 @@ def _lagged_tile(tile: Tile, x: jax.Array) -> jax.Array:
 
 def trace_amount(x: np.ndarray, share: float) -> np.ndarray:
     """For each state, a share of its smallest occupied compartment."""
-    smallest = np.where(x > 0, x, np.inf).min(1, keepdims=True)
+    smallest = np.where(x != 0, abs(x), np.inf).min(1, keepdims=True)
     return np.maximum(share * np.where(np.isinf(smallest), 1, smallest), _SMALLEST)
 
 
@@ -86,7 +86,8 @@ def from_inside(problem: Problem, slopes: Callable[[Problem, np.ndarray], np.nda
     largest = abs(near).max(tuple(range(1, near.ndim)), keepdims=True)
     steep = ((abs(near) > 1.001 * abs(far) + 1e-9 * largest) | ~np.isfinite(near)).reshape(len(x), -1).any(1)
     problem.doubt(
-        steep, "a rate or a noise has no finite slope at an empty compartment, like sqrt(I), so the answer is NaN."
+        steep & ~np.isnan(x[:, 0]),
+        "a rate or a noise has no finite slope at an empty compartment, like sqrt(I), so the answer is NaN.",
     )
     limit = np.where(abs(far) > 1.001 * abs(near), 0.0, near)
     limit[steep] = np.nan
@@ -96,3 +97,18 @@ def from_inside(problem: Problem, slopes: Callable[[Problem, np.ndarray], np.nda
 def jacobian(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Of the drift, with every lag taken as zero."""
     return from_inside(problem, lambda problem, x: linearise(problem, x).jacobian, x)
+
+
+def noise_slopes(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """The Jacobian of each Wiener process's amplitudes, over (point, process, row, column)."""
+    return from_inside(problem, lambda problem, x: problem.run(_noise_tile, x), x)
+
+
+def _noise_tile(tile: Tile, x: jax.Array) -> jax.Array:
+    def at_point(system: System, x: jax.Array) -> jax.Array:
+        def slopes(dw: jax.Array) -> jax.Array:
+            return jax.jacfwd(lambda y: system.diffusion(START, as_state(system, y), Noise(dw)).flatten())(x)
+
+        return jax.vmap(slopes)(jnp.eye(system.equations.environmental))
+
+    return tile.each(at_point, x)

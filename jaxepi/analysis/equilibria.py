@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.analysis.conservation import counters, survey
-from jaxepi.analysis.continuation import follow
+from jaxepi.analysis.continuation import Constraints, follow
 from jaxepi.analysis.derivatives import linearise
 from jaxepi.analysis.problem import Problem
 from jaxepi.errors import located, require_known
@@ -117,17 +117,17 @@ def _settle(
     if not free.any():
         return Equilibria(anchor, np.zeros((*anchor.shape, problem.size)), free, 0 * anchor)
     laws, fastest = survey(problem, anchor, free)
-    limit = problem.run(
-        follow, anchor, start, np.broadcast_to(free, anchor.shape), laws, fastest, fixed=(problem.infection,)
-    )
-    scale = np.maximum(limit.x, anchor)[:, free].max(1, keepdims=True)
-    vanishing = free & ((limit.exponent > 0.2) | (limit.x < 1e-19 * scale))
+    floor = np.where(problem.mask(list(problem.equations.signed)), -np.inf, 0.0)
+    constraints = Constraints(*np.broadcast_arrays(free, floor, anchor)[:2], laws, start, fastest)
+    limit = follow(problem, anchor, constraints, bold=needed is None)
+    scale = np.maximum(abs(limit.x), anchor)[:, free].max(1, keepdims=True)
+    vanishing = free & ((limit.exponent > 0.2) | (abs(limit.x) < 1e-19 * scale))
     x = np.where(vanishing, 0.0, limit.x)
     absent = (~vanishing & (limit.exponent < -0.2)).any(1)
     if needed is not None:
         absent |= ~x[:, needed].any(1)
     at = linearise(problem, x)
-    moving = ~(abs(at.drift) <= 1e-8 * at.traffic + 1e-15 * fastest[:, None] * x)
+    moving = ~(abs(at.drift) <= 1e-8 * at.traffic + 1e-15 * fastest[:, None] * abs(x))
     lost = ~limit.arrived | (~absent & moving[:, free].any(1))
     problem.doubt(
         lost,

@@ -1,18 +1,18 @@
 """Linear algebra on many small matrices, where one LAPACK call for each would be most of the cost."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy.sparse.csgraph import connected_components
 
-from jaxepi.analysis.tiles import in_tiles, lanes_for
+from jaxepi.analysis.tiles import joined, lanes_for, split
+from jaxepi.model.system import total
 
-_SMALL = 10  # rows; beyond this LAPACK is faster
+_SMALL = 6  # rows; beyond this LAPACK is faster
 _MANY = 2000  # matrices; fewer do not repay a compilation
 _SQUARINGS = 52
+_TINY = 1e-300
 
 
 def blocks(pattern: np.ndarray) -> list[np.ndarray]:
@@ -41,7 +41,8 @@ def radius(matrices: np.ndarray) -> np.ndarray:
         return abs(matrices[:, 0, 0])
     if count < _MANY or size > _SMALL:
         return abs(spectrum(matrices)).max(1)
-    return in_tiles(_radius_by_squaring, lanes_for(size), matrices)
+    with jax.enable_x64(True):
+        return joined([_radius_by_squaring(tile) for tile in split(matrices, lanes_for(size))], count)
 
 
 def perron(matrices: np.ndarray, rightmost: bool = False) -> np.ndarray:
@@ -59,13 +60,18 @@ def _radius_by_squaring(matrices: jax.Array) -> jax.Array:
     """Gelfand's formula: the radius is the limit of ‖Aᵏ‖^(1/k), here with k = 2⁵²."""
     size = len(matrices)
 
-    def square(power: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        norm = sum(sum(abs(row) for row in power))
-        scaled = power * jnp.where(norm == 0, 0, 1 / norm)
-        return sum(scaled[:, k, None] * scaled[k] for k in range(size)), norm  # type: ignore[return-value]
+    def norm(matrix: jax.Array) -> jax.Array:
+        return total(total(abs(matrix)))
 
-    norms = lax.scan(square, matrices, length=_SQUARINGS)[1]
-    return lax.scan(lambda root, norm: (norm * jnp.sqrt(root), None), jnp.ones_like(norms[0]), norms, reverse=True)[0]
+    def square(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        power, shrink = carry
+        scaled = power * shrink
+        squared = total(scaled[:, k, None] * scaled[k] for k in range(size))
+        return (squared, 1 / (norm(squared) + _TINY)), norm(squared)
+
+    first = norm(matrices)
+    norms = lax.scan(square, (matrices, 1 / (first + _TINY)), length=_SQUARINGS)[1]
+    return first * lax.scan(lambda root, size: (jnp.sqrt(size * root), None), 0 * first + 1, norms, reverse=True)[0]
 
 
 def solve(matrices: jax.Array, sides: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -76,17 +82,18 @@ def solve(matrices: jax.Array, sides: jax.Array) -> tuple[jax.Array, jax.Array]:
         flips = (jnp.diagonal(factors, axis1=1, axis2=2) < 0) ^ (pivots != jnp.arange(size))
         solved = jax.scipy.linalg.lu_solve((factors, pivots), jnp.moveaxis(sides, -1, 0))
         return jnp.moveaxis(solved, 0, -1), 1 - 2 * (flips.sum(1) % 2)
-    rows = jnp.arange(size)[:, None, None]
-
-    def eliminate(k: Any, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        table, sign = carry
-        chosen, pivot = jnp.full(sign.shape, k), table[k]
-        for i in range(1, size):
-            better = (i > k) & (abs(table[i, k]) > abs(pivot[k]))
-            chosen, pivot = jnp.where(better, i, chosen), jnp.where(better, table[i], pivot)
-        table, scaled = jnp.where(rows == chosen, table[k], table), pivot / pivot[k]
-        table = jnp.where(rows == k, scaled, table - table[:, k, None] * scaled)
-        return table, jnp.where(chosen == k, sign, -sign) * jnp.sign(pivot[k])
-
-    table, sign = lax.fori_loop(0, size, eliminate, (jnp.hstack([matrices, sides]), jnp.ones(sides.shape[-1])))
-    return table[:, size:], sign
+    # Gauss-Jordan elimination with partial pivoting, unrolled so that it vectorises across the points.
+    rows, table, sign = jnp.arange(size)[:, None, None], jnp.hstack([matrices, sides]), jnp.ones(())
+    for k in range(size):
+        chosen, pivot = jnp.asarray(k), table[k, 0]
+        for i in range(k + 1, size):
+            better = abs(table[i, 0]) > abs(pivot)
+            chosen, pivot = jnp.where(better, i, chosen), jnp.where(better, table[i, 0], pivot)
+        row = table[k, 1:]
+        for i in range(k + 1, size):
+            row = jnp.where(chosen == i, table[i, 1:], row)
+        row /= pivot
+        table = jnp.where(rows == chosen, table[k], table)
+        table = jnp.where(rows == k, row, table[:, 1:] - table[:, :1] * row)
+        sign = jnp.where(chosen == k, sign, -sign) * jnp.sign(pivot)
+    return table, sign

@@ -8,12 +8,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import psutil
 import xarray as xr
 
 from jaxepi.analysis.infection import Infection
-from jaxepi.analysis.tiles import compiled, in_tiles, lanes_for
+from jaxepi.analysis.tiles import compiled, joined, lanes_for, split
 from jaxepi.errors import ModelError, quote, warn
 from jaxepi.model import Equations, Model, Points
 from jaxepi.model.model import Table
@@ -92,19 +93,36 @@ class Problem:
         evaluate = Points({"point": len(self)}, {}, columns).evaluator(self.values)
         return np.vstack([np.broadcast_to(evaluate(expr), (*shape, len(self))) for expr in expressions]).T
 
+    def lags(self) -> np.ndarray:
+        """Of each delay()."""
+        lags = [delay.args[0] for delay in self.equations.delays]
+        return self.constant(lags) if lags else np.zeros((len(self), 0))
+
+    def split(self, *arrays: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+        """Each tile's part of the arrays."""
+        return list(zip(*(split(array, lanes_for(self.size)) for array in arrays)))
+
+    def bind(self, kernel: Callable[..., Any], *fixed: Hashable) -> list[Callable[..., Any]]:
+        """For each tile, `kernel(tile, *fixed, *arrays)` as a function of the arrays. Call it in float64."""
+        shapes = tuple((name, value.shape) for name, value in self.values.items())
+        function, swept = compiled(kernel, fixed, self.equations, shapes), self.points.swept_values(self.values)
+        numbers = np.vstack(
+            [
+                swept[name][self.rows].reshape(len(self), -1).T
+                if name in swept
+                else np.broadcast_to(value.reshape(-1, 1), (value.size, len(self)))
+                for name, value in self.values.items()
+            ]
+            or [np.zeros((1, len(self)))]
+        )
+        return [partial(function, self.model.series, *tile) for tile in self.split(numbers.T)]
+
     def run(self, kernel: Callable[..., Any], *arrays: np.ndarray, fixed: tuple[Hashable, ...] = ()) -> Any:
         """`kernel(tile, *fixed, *arrays)` over all rows."""
-        shapes = tuple((name, value.shape) for name, value in self.values.items())
-        function = partial(compiled(kernel, fixed, self.equations, shapes), self.model.series)
-        swept = self.points.swept_values(self.values)
-        numbers = np.empty((sum(value.size for value in self.values.values()), len(self)))
-        first = 0
-        for name, value in self.values.items():
-            numbers[first : first + value.size] = (
-                swept[name][self.rows].reshape(len(self), -1).T if name in swept else value.reshape(-1, 1)
+        with jax.enable_x64(True):
+            return joined(
+                [call(*tile) for call, tile in zip(self.bind(kernel, *fixed), self.split(*arrays))], len(self)
             )
-            first += value.size
-        return in_tiles(function, lanes_for(self.size), numbers.T, *arrays)
 
     def gather(self, analyse: Callable[[Problem], np.ndarray], repeats: int = 1) -> np.ndarray:
         """`analyse` on a few rows at a time, so that their matrices, `repeats` for each, fit in memory."""

@@ -45,7 +45,7 @@ def checked_scheme(problem: Problem, scheme: Any) -> Scheme:
     scheme = differentiable_scheme(scheme)
     with located(problem.model.place):
         scheme.check(problem.equations)
-        if (delays := problem.equations.delays) and problem.constant([d.args[0] for d in delays]).any():
+        if problem.lags().any():
             raise ModelError(
                 "a step of a model with delay() reads earlier steps too, so the Jacobian of one step cannot tell "
                 "its stability. Use eigenvalues(), which accounts for the lag, or set the lag to 0."

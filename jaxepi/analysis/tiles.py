@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -35,7 +35,7 @@ class Tile:
 
     def values(self, numbers: jax.Array) -> dict[str, jax.Array]:
         """One point's numbers by name."""
-        ends = np.cumsum([math.prod(shape) for _, shape in self.shapes])
+        ends = np.cumsum([math.prod(shape) for _, shape in self.shapes], dtype=int)
         return {name: part.reshape(shape) for (name, shape), part in zip(self.shapes, jnp.split(numbers, ends))}
 
     def system(self, values: Mapping[str, jax.Array]) -> System:
@@ -59,19 +59,16 @@ def compiled(
     return jax.jit(lambda series, numbers, *arrays: kernel(Tile(equations, shapes, series, numbers), *fixed, *arrays))
 
 
-def in_tiles(function: Callable[..., Any], lanes: int, *arrays: np.ndarray) -> Any:
-    """Call `function` on tiles of `arrays`. The points come first outside, and last inside."""
-    count = len(arrays[0])
+def split(array: np.ndarray, lanes: int) -> list[np.ndarray]:
+    """An array with the points first, as tiles with the points last. The last point fills the last tile."""
+    tiles = [array[first : first + lanes] for first in range(0, len(array), lanes)]
+    tiles[-1] = np.concatenate([tiles[-1], np.repeat(array[-1:], lanes - len(tiles[-1]), 0)])
+    return [np.ascontiguousarray(np.moveaxis(tile, 0, -1)) for tile in tiles]
 
-    def tile(array: np.ndarray, first: int) -> np.ndarray:
-        part = array[first : first + lanes]
-        if len(part) < lanes:
-            part = np.concatenate([part, np.repeat(part[-1:], lanes - len(part), 0)])
-        return np.ascontiguousarray(np.moveaxis(part, 0, -1))
 
-    with jax.enable_x64(True):
-        results = [function(*(tile(array, first) for array in arrays)) for first in range(0, count, lanes)]
-        return jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts, -1)[..., :count], -1, 0), *results)
+def joined(tiles: Sequence[Any], count: int) -> Any:
+    """The reverse of `split`, on every array in a tile's result."""
+    return jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts, -1)[..., :count], -1, 0), *tiles)
 
 
 def as_state(system: System, x: jax.Array) -> State:

@@ -1,0 +1,112 @@
+"""A scheme's mean-square stability on the test equation dz = a z dt + b z dW."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jaxepi.analysis.problem import Problem
+from jaxepi.analysis.quadrature import product_rule
+from jaxepi.analysis.steps import checked_scheme, increments, take_step
+from jaxepi.analysis.tiles import Tile
+from jaxepi.errors import ModelError, located
+from jaxepi.model import Model, System
+from jaxepi.model.values import number_list, positive_number, refuse_repeats
+from jaxepi.results.figures import COLOURS, PICTURE_SUFFIXES, finish, legend, panels
+from jaxepi.results.files import PathLike, require_writable
+from jaxepi.schemes import Scheme
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_Q = 6  # beyond it, one step multiplies the mean square by more than 10¹⁵
+
+
+def mean_square_stability(
+    scheme: str | Scheme = "patankar", p: Any = None, q: Any = None, *, dt: float = 1.0, plot: PathLike | None = None
+) -> xr.Dataset:
+    """The stability function and region on dz = a z dt + b z dW, over p = a dt and q = b √dt.
+
+    `factor` is E[z₁²] / z₀² for one step, `stable` is where that is below 1, and `exact` is the equation's own
+    factor. `dt` matters only for the printed schemes and for a denominator function. `plot` names a picture.
+    """
+    p, q = _axis("p", p, np.linspace(-6, 2, 100)), _axis("q", q, np.linspace(0, 3, 61))
+    with located("dt"):
+        dt = positive_number(dt)
+    if abs(q).max() > MAX_Q:
+        raise ModelError(f"q: it must be between -{MAX_Q} and {MAX_Q}, but one is {q[abs(q).argmax()]:g}.")
+    if plot is not None:
+        require_writable(plot, PICTURE_SUFFIXES)
+        _require_area(len(p), len(q))
+    problem = Problem.of(_test_equation(), {"dt": dt}, None, {"p": p, "q": q}, noisy=True)
+    chosen = checked_scheme(problem, scheme)
+    dimensions = increments(problem, chosen)
+    # A lognormal factor has its weight at 2 q standard deviations. Few sizes of rule mean few compilations.
+    count = 24 * math.ceil((12 + 3 * abs(q).max() ** 2 / dimensions) / 24)
+    factor = problem.label(
+        "factor", problem.run(_second_moment, np.full(len(problem), dt), fixed=(chosen, dimensions, count))
+    )
+    with np.errstate(over="ignore"):
+        exact = np.exp(2 * factor.p + factor.q**2)
+    region = xr.Dataset({"factor": factor, "stable": factor < 1, "exact": exact}, attrs={"scheme": chosen.label})
+    if plot is not None:
+        plot_region(region, plot)
+    return region
+
+
+def plot_region(region: xr.Dataset, path: PathLike | None = None) -> Figure:
+    """Draw what `mean_square_stability` returns, and write the picture to `path` if given."""
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    _require_area(region.sizes["p"], region.sizes["q"])
+    region = region.sortby(["p", "q"]).transpose("q", "p")
+    figure, (ax,) = panels(1, path, size=(6, 3.2))
+    factor = np.minimum(region.factor.fillna(2).to_numpy(), 2)
+    ax.contourf(region.p, region.q, factor, [0, 1], colors=COLOURS[0], alpha=0.35)
+    edge = np.linspace(region.q[0].item(), region.q[-1].item(), 200)
+    (line,) = ax.plot(-(edge**2) / 2, edge, color=COLOURS[1], linestyle="--", scalex=False)
+    ax.set(xlabel="p = a dt", ylabel="q = b √dt")
+    handles: list[Patch | Line2D] = [Patch(color=COLOURS[0], alpha=0.35), line]
+    legend(figure, handles, ["the scheme is stable", "the equation is stable\nleft of this line"])
+    return finish(figure, path, f"Mean-square stability of {region.attrs['scheme']} on dz = a z dt + b z dW")
+
+
+def _test_equation() -> Model:
+    return Model(
+        name="dz = a z dt + b z dW",
+        compartments={"z": 1},
+        parameters={"p": 0, "q": 0, "dt": 1},
+        flows={"gain": "-> z: max(p, 0) / dt * z", "loss": "z ->: max(-p, 0) / dt * z"},
+        noise={"W": {"z": "q / sqrt(dt) * z"}},
+        disease={"infected": ["z"], "new_infections": ["gain"]},
+    )
+
+
+def _second_moment(tile: Tile, scheme: Scheme, dimensions: int, count: int, dt: jax.Array) -> jax.Array:
+    def add(total: jax.Array, term: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        def step(system: System, dt: jax.Array) -> jax.Array:
+            return take_step(system, scheme, jnp.ones(1), dt, term[0])[0]
+
+        return total + term[1] * tile.each(step, dt) ** 2, None
+
+    return jax.lax.scan(add, 0 * dt, product_rule((count,) * dimensions))[0]  # type: ignore[arg-type]
+
+
+def _axis(name: str, values: Any, default: np.ndarray) -> np.ndarray:
+    with located(name):
+        axis = default if values is None else number_list(values)
+        if not len(axis):
+            raise ModelError("the list is empty. Give at least one value.")
+        refuse_repeats(axis.tolist())
+    return axis
+
+
+def _require_area(*lengths: int) -> None:
+    if min(lengths) < 2:
+        raise ModelError("a picture of the region needs at least two values of p and two of q.")

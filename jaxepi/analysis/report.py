@@ -1,0 +1,228 @@
+"""Every analysis of a model at once, as tables to read or to save."""
+
+from __future__ import annotations
+
+import textwrap
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxepi.analysis import mean_square
+from jaxepi.analysis.equilibria import KINDS, at_kind, equilibrium
+from jaxepi.analysis.growth import growth_rate
+from jaxepi.analysis.modes import eigenvalues
+from jaxepi.analysis.problem import Problem
+from jaxepi.analysis.reproduction import r0
+from jaxepi.analysis.stability import largest_stable_step, spectral_radius
+from jaxepi.analysis.steps import checked_steps, differentiable_scheme
+from jaxepi.errors import JaxepiWarning, ModelError, located
+from jaxepi.model import Model
+from jaxepi.model.values import refuse_repeats
+from jaxepi.results.files import PathLike, require_writable, whole_file, write_csv
+from jaxepi.results.result import SUFFIXES
+from jaxepi.schemes import Scheme
+
+_WIDTH, _ROWS = 110, 40
+_NAMES = {"endemic": "endemic", "disease_free": "disease-free"}
+
+
+@dataclass(frozen=True)
+class Report:
+    model: Model
+    data: xr.Dataset
+    notes: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        *,
+        schemes: Sequence[str | Scheme] = (),
+        dt: Any = None,
+        at: str | None = None,
+        mean_squares: bool = False,
+        sweep: Any = None,
+    ) -> Report:
+        """The schemes are judged `at` one equilibrium: by default the endemic one, if there is any."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxepiWarning)  # each is a note too
+            problem = at_kind(Problem.of(model, None, None, sweep), "endemic" if at is None else at)
+            chosen = [differentiable_scheme(scheme) for scheme in schemes]
+            with located("schemes"):
+                refuse_repeats(scheme.label for scheme in chosen)
+            if dt is not None or "dt" in model.run or mean_squares:
+                dt = checked_steps(problem, dt)
+            parts = _Parts(model, sweep)
+            parts.add_thresholds()
+            parts.add_equilibria()
+            if chosen:
+                exists = parts.found["equilibrium"].sel(kind="endemic").notnull().any()
+                parts.add_schemes(chosen, dt, at or ("endemic" if exists else "disease_free"), mean_squares)
+        notes = list(dict.fromkeys(parts.notes))
+        return cls(model, xr.Dataset(parts.found, attrs={**parts.attrs, "notes": "\n".join(notes)}), notes)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Tidy: the swept parameters, `quantity`, the labels that it has, and `value`."""
+        frames = [
+            (
+                array.to_dataframe("value").reset_index() if array.ndim else pd.DataFrame({"value": [array.item()]})
+            ).assign(quantity=name)
+            for name, array in self.data.items()
+        ]
+        frame, swept = pd.concat(frames, ignore_index=True), [str(name) for name in self.data.r0.coords]
+        labels = [name for name in frame if name not in (*swept, "quantity", "value")]
+        return frame[[*swept, "quantity", *labels, "value"]].astype({"mode": "Int64"})
+
+    def save(self, path: PathLike) -> None:
+        path = require_writable(path, SUFFIXES)
+        if path.suffix.lower() == ".csv":
+            write_csv(self.to_dataframe(), path)
+            return
+        content = self.data.to_netcdf(engine="h5netcdf")
+        with whole_file(path) as scratch:
+            scratch.write_bytes(content)
+
+    def __str__(self) -> str:
+        title = f"{self.model.name}: {self.model.description}".removesuffix(": ")
+        body = [self._sweep()] if self.data.r0.ndim else [self._thresholds(), self._equilibria(), self._schemes()]
+        notes = [textwrap.fill(f"Note: {note}", _WIDTH, subsequent_indent=" " * 6) for note in self.notes]
+        return "\n\n".join(filter(None, [title, *body, "\n".join(notes)]))
+
+    def _thresholds(self) -> str:
+        data = self.data
+        lines = [f"R0           {data.r0.item():.7g}"]
+        if data.sizes["strain"] > 1:
+            lines += [f"  {name:<10} {value:.7g}" for name, value in data.strain_r0.to_series().items()]
+        if "growth_rate" in data:
+            rate, error = data.growth_rate.item(), data.attrs["growth_rate_standard_error"]
+            fate = (
+                "grows"
+                if rate > 0
+                else "dies out"
+                if rate < 0
+                else "is at its threshold"
+                if rate == 0
+                else "is unknown"
+            )
+            noise = "with the noise, " if self.model.noise else ""
+            lines.append(
+                f"Growth rate  {rate:.6g}{f' ± {error:.1g}' if error else ''}  ({noise}a rare infection {fate})"
+            )
+        return "\n".join(lines)
+
+    def _equilibria(self) -> str:
+        columns = {}
+        for kind in reversed(KINDS):
+            state = self.data.sel(kind=kind)
+            values = state.equilibrium.to_series()
+            names = [name if isinstance(name, str) else f"{name[0]}[{name[1]}]" for name in values.index]
+            lead = complex(state.eigenvalue_real[0], state.eigenvalue_imag[0])
+            columns[_NAMES[kind]] = {
+                **{name: _number(value) for name, value in zip(names, values)},
+                "top eigenvalue": _number(lead.real) + (f" ± {abs(lead.imag):.4g}i" if abs(lead.imag) > 0 else ""),
+                "which is": "none" if values.isna().all() else _verdict(lead.real),
+            }
+        return _table(pd.DataFrame(columns).rename_axis(columns="Equilibrium"))
+
+    def _schemes(self) -> str:
+        if "largest_stable_step" not in self.data:
+            return ""
+        columns = {"largest stable step": self.data.largest_stable_step.to_series().map(_step)}
+        for name, words in (("spectral_radius", "radius"), ("mean_square_radius", "mean square")):
+            for dt in self.data.dt.to_numpy() if name in self.data else ():
+                columns[f"{words}, dt={dt:g}"] = self.data[name].sel(dt=dt).to_series().map(_number)
+        table = pd.DataFrame(columns).rename_axis(index=None).T
+        return f"Schemes at the {_NAMES[self.data.attrs['at']]} equilibrium (a radius above 1 is unstable)\n{_table(table)}"
+
+    def _sweep(self) -> str:
+        data = self.data
+        endemic = data.sel(kind="endemic", drop=True)
+        infected = endemic.equilibrium.sel(variable=self.model.disease["infected"])
+        columns = {
+            "R0": (data.r0, _number),
+            "endemic infected": (infected.sum(["variable", *self.model.strata], skipna=False), _number),
+            "which is": (endemic.eigenvalue_real.isel(mode=0, drop=True), _verdict),
+        }
+        if "growth_rate" in data:
+            columns["growth rate"] = (data.growth_rate, _number)
+        for name in data.scheme.to_numpy() if "scheme" in data.dims else ():
+            columns[f"{name} step"] = (data.largest_stable_step.sel(scheme=name), _step)
+        points = data.r0.to_dataframe().reset_index().drop(columns="r0").map(_number)
+        table = points.assign(
+            **{name: [*map(show, array.to_numpy().ravel())] for name, (array, show) in columns.items()}
+        )
+        steps = (
+            f"\nEach step is the largest stable one at the {_NAMES[data.attrs['at']]} equilibrium."
+            if "scheme" in data.dims
+            else ""
+        )
+        return table.to_string(index=False, max_rows=_ROWS) + steps
+
+
+class _Parts:
+    """The report's arrays as they are found, with their notes."""
+
+    def __init__(self, model: Model, sweep: Any) -> None:
+        self.model, self.sweep = model, sweep
+        self.found: dict[str, xr.DataArray] = {}
+        self.attrs: dict[str, Any] = {"model": model.name}
+        self.notes: list[str] = []
+
+    def get(self, analysis: Any, **options: Any) -> xr.DataArray:
+        array = analysis(self.model, sweep=self.sweep, **options)
+        self.notes += array.attrs.pop("notes", "").splitlines()
+        return array
+
+    def add_thresholds(self) -> None:
+        by_strain = self.get(r0, by_strain=True)
+        self.found.update(r0=by_strain.max("strain", skipna=False), strain_r0=by_strain)
+        try:
+            self.found["growth_rate"] = self.get(growth_rate)
+            self.attrs["growth_rate_standard_error"] = self.found["growth_rate"].attrs.pop("standard_error")
+        except ModelError as error:
+            self._leave_out("growth rate", error)
+
+    def add_equilibria(self) -> None:
+        kinds = pd.Index(KINDS, name="kind", dtype=object)
+        values = xr.concat([self.get(eigenvalues, at=kind) for kind in KINDS], kinds).transpose(..., "kind", "mode")
+        self.found["equilibrium"] = xr.concat([self.get(equilibrium, kind=kind) for kind in KINDS], kinds).transpose(
+            ..., "kind", "variable", *self.model.strata
+        )
+        self.found.update(eigenvalue_real=values.real, eigenvalue_imag=values.imag.where(values.notnull()))
+
+    def add_schemes(self, schemes: Sequence[Scheme], dt: Any, at: str, mean_squares: bool) -> None:
+        analyses: list[tuple[Any, dict[str, Any]]] = [(largest_stable_step, {})]
+        analyses += [(spectral_radius, {"dt": dt})] * (dt is not None)
+        analyses += [(mean_square.mean_square_radius, {"dt": dt})] * mean_squares
+        labels = pd.Index([scheme.label for scheme in schemes], name="scheme", dtype=object)
+        self.attrs["at"] = at
+        try:
+            for analysis, options in analyses:
+                arrays = [self.get(analysis, scheme=scheme, at=at, **options) for scheme in schemes]
+                self.found[analysis.__name__] = xr.concat(arrays, labels)
+        except ModelError as error:
+            self._leave_out(analysis.__name__.replace("_", " "), error)
+
+    def _leave_out(self, what: str, error: ModelError) -> None:
+        self.notes.append(f"no {what}: {str(error).removeprefix(f'{self.model.place}: ')}")
+
+
+def _table(frame: pd.DataFrame) -> str:
+    return frame.to_string(max_rows=_ROWS, min_rows=_ROWS, col_space=14)
+
+
+def _number(value: float) -> str:
+    return "-" if np.isnan(value) else f"{value:.7g}"
+
+
+def _step(value: float) -> str:
+    return "any" if np.isinf(value) else "none" if value == 0 else _number(value)
+
+
+def _verdict(top: float) -> str:
+    return "unstable" if top > 0 else "stable" if top < 0 else "neutral" if top == 0 else "-"
