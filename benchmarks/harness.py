@@ -53,3 +53,15 @@ def require_agreement(peer: str, theirs: Any, ours: Any, tolerance: Any) -> None
     gap = abs(np.asarray(theirs) - np.asarray(ours))
     if not (gap <= tolerance).all():
         raise SystemExit(f"{peer} disagrees with jaxepi by up to {np.max(gap):.3g}, which is beyond the tolerance.")
+
+
+def require_same_means(peer: str, theirs: Any, result: Any, paths: int, slack: float = 1e-9) -> None:
+    """Within five standard errors of a peer's `paths` paths and ours, and `slack` of the mean."""
+    ours = result.mean.values
+    errors = np.sqrt(result.var.values / paths + result.sem.values**2)
+    require_agreement(peer, np.reshape(theirs, ours.shape), ours, 5 * errors + slack * (abs(ours) + 1e-3))
+
+
+def scaled(count: int, scale: float, least: int = 1024) -> int:
+    """`count` shrunk by `scale` to a power of two, unless it is left whole."""
+    return count if scale == 1 else max(least, 1 << int(np.log2(max(count * scale, 1))))

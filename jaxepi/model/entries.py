@@ -23,19 +23,7 @@ _NAMED = {
 }
 TABLES = (*TEXTS, *_NAMED, "noise", "disease", "scenarios", "run", "history", "events", "strata", "derivatives")
 RUN_KEYS = (
-    *(
-        "t_end",
-        "dt",
-        "scheme",
-        "noise",
-        "paths",
-        "seed",
-        "params",
-        "initial",
-        "sweep",
-        "save_every",
-        "save_at",
-    ),
+    *("t_end", "dt", "scheme", "noise", "paths", "seed", "params", "initial", "sweep", "save_every", "save_at"),
     *("variables", "outcomes", "quantiles", "covariance", "keep_paths", "dtype", "workers"),
     *("antithetic", "rtol", "brownian_dt"),
 )

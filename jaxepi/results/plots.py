@@ -124,11 +124,10 @@ def _over_time(
                 ax.plot(time, _select(kept, here)[:, :_MOST_LINES], color=colour, alpha=0.35, linewidth=0.5)
             style: dict[str, Any] = {"linewidth": 1.7 if few else 0.9, "marker": "o" if len(time) == 1 else None}
             handles += ax.plot(time, _select(mean, here), color=colour, **style)
-        ax.set(
-            xlabel=plain(f"time ({unit})" if unit else "time"),
-            ylabel=plain(", ".join(cell.values())),
-            xmargin=0,
-        )
+        ax.set(xlabel=plain(f"time ({unit})" if unit else "time"), xmargin=0)
+        ax.set_title(plain(", ".join(cell.values())), fontsize=10)
+        if np.ptp(ax.get_ylim()) >= 1e4 and max(np.abs(ax.get_ylim())) < 1e10:
+            ax.yaxis.set_major_formatter("{x:,.0f}")
     if scale and swept:
         figure.colorbar(scale, ax=axes, label=plain(swept), aspect=35)
     elif across:

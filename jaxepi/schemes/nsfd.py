@@ -24,24 +24,31 @@ class NSFD(Scheme):
         equations, values = system.equations, list(x)
         old = Rates(system, t, x, dt)
         amounts: dict[Move, Any] = {}
-
-        def delivered(move: Move) -> Any:
-            """What the sources can give up, for a rate that would go on when they are empty."""
-            given = []
-            for j, _ in move.sources:
-                gain = total(units * old.value(other.rate) for other, units in equations.entries[j])
-                given.append(old.per_capita(move, j) * (x[j] + dt * gain) / (1 + dt * old.outflow(j)))
-            return dt * reduce(jnp.minimum, given)
-
         for i in range(len(equations.names)):
             newest = Rates(system, t, State(values), dt)
             for move, _ in equations.entries[i]:
-                amounts[move] = dt * newest.value(move.rate) if move.proportional else delivered(move)
+                amounts[move] = dt * (newest.value(move.rate) if move.proportional else _delivered(old, move))
             gains = [units * amounts[move] for move, units in equations.entries[i]]
-            values[i] = total([values[i], *gains]) / (1 + dt * newest.outflow(i))
-            for move, _ in equations.exits[i]:
-                amounts.setdefault(move, dt * newest.per_capita(move, i) * values[i])
+            losses = {move: dt * _per_capita(old, newest, move, i) for move, _ in equations.exits[i]}
+            lost = total(units * losses[move] for move, units in equations.exits[i])
+            values[i] = total([values[i], *gains]) / (1 + lost)
+            amounts = {move: share * values[i] for move, share in losses.items()} | amounts
         for move in equations.moves:
             for i, sign in move.tallies:
                 values[i] = values[i] + sign * amounts.get(move, dt * old.value(move.rate))
         return kick(system, t + dt, State(values), dt, dw)
+
+
+def _delivered(rates: Rates, move: Move) -> Any:
+    """What the scarcest source can give up, of a rate that would go on when it is empty."""
+    return reduce(jnp.minimum, [rates.per_capita(move, j) * _expected(rates, j) for j, _ in move.sources])
+
+
+def _per_capita(old: Rates, newest: Rates, move: Move, i: int) -> Any:
+    if move.proportional or len(move.sources) == 1:
+        return newest.per_capita(move, i)
+    return _delivered(old, move) / jnp.maximum(_expected(old, i), old.smallest)
+
+
+def _expected(rates: Rates, i: int) -> Any:
+    return rates.available(i) / (1 + rates.dt * rates.outflow(i))

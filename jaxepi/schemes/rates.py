@@ -29,15 +29,18 @@ class Rates:
         """The per-capita rate at which compartment `i` empties."""
         return total(units * self.per_capita(move, i) for move, units in self.equations.exits[i])
 
+    def available(self, i: int) -> Any:
+        """What compartment `i` holds, and gains in a step."""
+        return self.x[i] + self.dt * total(units * self.value(move.rate) for move, units in self.equations.entries[i])
+
     def _supplied(self, move: Move, rate: Any) -> Any:
         """`rate`, slowed to what the scarcest source holds or gains in a step. An equilibrium is never slowed."""
         if not move.sources:
             return rate
         share: Any = 1.0
         for i, units in move.sources:
-            inflow = total(gained * self.value(other.rate) for other, gained in self.equations.entries[i])
             wanted = jnp.maximum(self.dt * units * self.value(move.rate), self.smallest)
-            share = jnp.minimum(share, (self.x[i] + self.dt * inflow) / wanted)
+            share = jnp.minimum(share, self.available(i) / wanted)
         return rate * share
 
 

@@ -32,9 +32,17 @@ def test_run_gives_what_the_library_gives(capsys, tmp_path):
     assert main([*common.split(), "--design", f"{tmp_path}/points.csv", "--out", f"{tmp_path}/b.csv"]) == 0
     expected = jaxepi.simulate(
         jaxepi.load("nipah", "disease_free"),
-        scheme="euler", t_end=2, dt=0.1, save_every=1, paths=2000, seed=3,
-        initial={"I": 0.05}, params={"mu": 0.4}, sweep={"tau": [0, 0.5, 1], "eta": [0.5]},
-        outcomes={"gone": "final(I)<=0.1"}, quantiles=[0.05, 0.95],
+        scheme="euler",
+        t_end=2,
+        dt=0.1,
+        save_every=1,
+        paths=2000,
+        seed=3,
+        initial={"I": 0.05},
+        params={"mu": 0.4},
+        sweep={"tau": [0, 0.5, 1], "eta": [0.5]},
+        outcomes={"gone": "final(I)<=0.1"},
+        quantiles=[0.05, 0.95],
     )
     assert jaxepi.open_result(tmp_path / "a.nc").to_xarray().equals(expected.to_xarray())
     np.testing.assert_allclose(pd.read_csv(tmp_path / "b.csv")["var"], expected.var.values.ravel(), rtol=1e-10)

@@ -24,7 +24,7 @@ def test_a_file_saved_on_windows_reads_like_a_clean_one(tmp_path, encoding):
     [
         ("β * S", "bta * S", '^mine.toml, flow "infection": unknown name "bta"'),
         ("[flows]", "[flow]", '^mine.toml: unknown table or key "flow". Did you mean "flows"'),
-        ("gamma = 0.2", "gamma = 0,2", "^mine.toml.*line 15.*decimal point"),
+        ("gamma = 0.2", "gamma = 0,2", "^mine.toml.*line 16.*decimal point"),
         ("gamma = 0.2", "gamma = 1/5", "double quotes"),
         ("gamma = 0.2", "gamma = .2", "a digit on each side"),
         ("gamma = 0.2", "γ = 0.2", 'in quotes: "γ"'),
@@ -49,7 +49,7 @@ def test_an_empty_a_missing_and_an_oversize_file_are_refused(tmp_path):
         jaxepi.load(tmp_path / "absent.toml")
     with (tmp_path / "big.toml").open("wb") as file:
         file.truncate(50_000_001)
-    with pytest.raises(ModelError, match="50 MB"):
+    with pytest.raises(ModelError, match="limit of 50,000,000 bytes"):
         jaxepi.load(tmp_path / "big.toml")
 
 

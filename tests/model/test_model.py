@@ -43,7 +43,7 @@ AGES = {"age": ["young", "old"]}
         ({"noise": {"B": {"infecton": "1"}}}, 'noise "B".*Did you mean "infection"'),
         ({"noise": {"B": "0.1 * S"}}, "expected a table"),
         ({"disease": {"infected": ["X"]}}, 'unknown compartment "X"'),
-        ({"disease": {"infectious": ["I"]}}, 'Did you mean "infected"'),
+        ({"disease": {"infcted": ["I"]}}, 'Did you mean "infected"'),
         ({"scenarios": {"bad": {"betta": 1}}}, 'scenario "bad".*Did you mean "beta"'),
         ({"run": {"tend": 1}}, r'\[run\].*Did you mean "t_end"'),
         ({"flow": {}}, 'Did you mean "flows"'),

@@ -55,8 +55,7 @@ def test_order_without_noise(scheme):
     steps = 2.0 ** -np.arange(5, 8)
     found = [run(model, scheme, dt=dt, save_at=[2], variables=["S", "E", "I", "infection"]).mean[0] for dt in steps]
     errors = abs(np.array(found) - truth)
-    assert slope(steps, errors[:, :3].max(1)) == pytest.approx(scheme.order, abs=0.15)
-    assert slope(steps, errors[:, 3]) == pytest.approx(scheme.order, abs=0.3)
+    assert slope(steps, errors.max(1)) == pytest.approx(scheme.order, abs=0.15)
 
 
 # A and B are linear with every kind of noise. G is geometric Brownian motion, and W records its driver.
@@ -83,7 +82,7 @@ def exact_moments(own=0, shared=0, flow=0, demographic=0):
         mean, cov = y[:2], y[2:].reshape(2, 2)
         noise = sum(g @ (cov + np.outer(mean, mean)) @ g.T for g in spreads)
         counts = np.diag([100, 0.5 * mean[1]]) + 0.8 * mean[0] * np.array([[1, -1], [-1, 1]])
-        return [*(inflow + rates @ mean), *(rates @ cov + cov @ rates.T + noise + demographic * counts).ravel()]
+        return [*(inflow + rates @ mean), *(rates @ cov + cov @ rates.T + noise + demographic**2 * counts).ravel()]
 
     end = solve_ivp(change, (0, 1), [400, 300, 0, 0, 0, 0], rtol=1e-10, atol=1e-10).y[:, -1]
     return end[:2], end[2:].reshape(2, 2)
@@ -97,27 +96,28 @@ def ends(scheme, dt, noise="environmental"):
     return result.paths.values[:, 0]
 
 
-def assert_law(scheme, dt, paths, mean, cov):
+def assert_law(scheme, dt, paths, **noise):
     """The sum of A and B brings in their covariance."""
+    as_printed = scheme.weak_order == 0  # which solves the equation with √dt times the noise
+    mean, cov = exact_moments(**{kind: size * dt ** (as_printed / 2) for kind, size in noise.items()})
     mixes = np.array([[1, 0], [0, 1], [1, 1]])
     paths, mean, variance = mixes @ paths[:2], mixes @ mean, np.diag(mixes @ cov @ mixes.T)
-    if scheme.weak_order == 0:  # as printed: the ODE's mean, and about dt times the variance
-        np.testing.assert_allclose(paths.mean(-1), mean, rtol=2e-3)
-        np.testing.assert_allclose(paths.var(-1), dt * variance, rtol=0.12)
-        return
-    assert_within(paths.mean(-1), mean, np.sqrt(variance / PATHS))
+    if as_printed:  # so little noise leaves the step's own error in view
+        np.testing.assert_allclose(paths.mean(-1), mean, rtol=dt)
+    else:
+        assert_within(paths.mean(-1), mean, np.sqrt(variance / PATHS))
     assert_within(paths.var(-1), variance, variance_error(paths))
 
 
 @every_scheme
 @pytest.mark.parametrize("point", range(4), ids=["independent", "shared", "flow", "shared_and_flow"])
 def test_the_limit_is_the_ito_equation(scheme, point):
-    assert_law(scheme, 2.0**-9, ends(scheme, 2.0**-9)[point], *exact_moments(**KINDS.iloc[point]))
+    assert_law(scheme, 2.0**-9, ends(scheme, 2.0**-9)[point], **KINDS.iloc[point])
 
 
 @every_scheme
 def test_the_limit_under_demographic_noise(scheme):
-    assert_law(scheme, 2.0**-10, ends(scheme, 2.0**-10, "demographic")[0], *exact_moments(demographic=1))
+    assert_law(scheme, 2.0**-10, ends(scheme, 2.0**-10, "demographic")[0], demographic=1)
 
 
 @pytest.mark.parametrize("scheme", [s for s in SCHEMES if s.strong_order], ids=lambda scheme: scheme.label)
@@ -126,19 +126,19 @@ def test_strong_order_on_geometric_brownian_motion(scheme):
     for dt in steps:
         g, w = ends(scheme, dt)[0, 2:]
         errors.append(np.mean(abs(g - np.exp(-0.1 - 0.8**2 / 2 + 0.8 * (w - 100)))))
-    if scheme.name == "patankar":  # its noise is exact here, which leaves the error of the flows
-        assert slope(steps, errors) == pytest.approx(2, abs=0.1)
-    else:
-        assert slope(steps, errors) == pytest.approx(scheme.strong_order, abs=0.15)
+    # Here noise and drift commute, which is worth an order to these two. The next test measures theirs.
+    lucky = scheme.name in ("patankar", "rk4")
+    assert slope(steps, errors) == pytest.approx(scheme.strong_order + lucky, abs=0.15)
 
 
-def test_strong_order_of_patankar_where_noise_and_flows_do_not_commute():
-    """Against another scheme's far finer steps on the same Brownian paths."""
+def test_strong_order_where_noise_and_flows_do_not_commute():
+    """Each against the other's far finer steps on the same Brownian paths."""
     model, steps = jaxepi.load("nipah").replace(params={"sigma1": 0.5, "sigma3": 0.8}), 2.0 ** -np.arange(4, 7)
     common = {"save_at": [1], "paths": 500, "keep_paths": 500, "brownian_dt": 2.0**-11}
-    fine = run(model, "rk4", dt=2.0**-11, **common).paths
-    errors = [float(abs(run(model, "patankar", dt=dt, **common).paths - fine).mean()) for dt in steps]
-    assert slope(steps, errors) == pytest.approx(BY_NAME["patankar"].strong_order, abs=0.15)
+    for name, other in (("patankar", "rk4"), ("rk4", "patankar")):
+        fine = run(model, other, dt=2.0**-11, **common).paths
+        errors = [float(abs(run(model, name, dt=dt, **common).paths - fine).mean()) for dt in steps]
+        assert slope(steps, errors) == pytest.approx(BY_NAME[name].strong_order, abs=0.15)
 
 
 def observable(y):

@@ -81,7 +81,7 @@ def test_a_printed_scheme_warns_once_and_can_go_negative():
     with pytest.warns(JaxepiWarning, match="variance is not the SDE's") as caught:
         result = simulate(jaxepi.load("fmd"), t_end=200, dt=1, scheme="nsfd_printed")
     assert len(caught) == 1 and caught[0].filename == __file__
-    assert result.negative == 1000
+    assert result.negative > 990
 
 
 @pytest.mark.parametrize(

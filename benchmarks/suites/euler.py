@@ -1,0 +1,49 @@
+"""The plain workload against Numba, NumPy and Diffrax, and what its variations cost."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+import jaxepi
+from benchmarks.harness import CORES, Row, race, require_agreement, require_same_means, scaled
+from benchmarks.peers import nipah as peers
+from benchmarks.workloads import STEPS, THOUSAND_STEPS, nipah
+
+
+def run(scale: float) -> Iterator[Row]:
+    paths = scaled(131_072, scale)
+    ours = partial(jaxepi.simulate, nipah(), **THOUSAND_STEPS, paths=paths)
+    numba = {"by path": partial(peers.with_numba, paths, False), "by block": partial(peers.with_numba, paths, True)}
+    slow = {"NumPy": partial(peers.with_numpy, paths), "Diffrax": partial(peers.with_diffrax, paths)}
+    peers.with_diffrax(min(paths, 2048))
+    ours()
+    for contest in (race({"ours": ours, **numba}), race({"ours": ours, **slow}, rounds=3, warm=False)):
+        own = contest.pop("ours")
+        for peer, timing in contest.items():
+            require_same_means(peer, timing.answer[0], own.answer, paths)
+            require_agreement(peer, timing.answer[1], own.answer.var, 10 * own.answer.var.values / paths**0.5 + 1e-9)
+        if contest.keys() == numba.keys():
+            contest = {f"Numba on {CORES} threads": min(contest.values(), key=lambda timing: timing.seconds)}
+        for peer, timing in contest.items():
+            theirs, mine = (1e9 * t.seconds / (paths * STEPS) for t in (timing, own))
+            target = {"NumPy": 7, "Diffrax": 30}.get(peer, 2)
+            yield Row(f"`euler` against {peer}", theirs / mine, target, f"{mine:.1f} and {theirs:.1f} ns a path-step")
+
+    variations = {
+        "plain": ours,
+        "quantiles": partial(ours, save_every=0.1, quantiles=[0.05, 0.5, 0.95]),
+        "float32": partial(ours, dtype="float32"),
+        "sweep": partial(ours, paths=paths // 8, sweep={"beta": np.linspace(3, 5, 32)}),
+        "points": partial(ours, paths=1, sweep={"beta": np.linspace(3, 5, paths)}),
+    }
+    timings = race(variations, rounds=7)
+    cost = {name: timing.seconds / timings["plain"].seconds for name, timing in timings.items()}
+    yield Row("Time of 100 saves with quantiles, over 10 saves without", cost["quantiles"], 1.5, "", at_most=True)
+    yield Row("Time per point of a 32-point sweep, over a single run", cost["sweep"] / 4, 0.333, "", at_most=True)
+    yield Row(
+        "Time of many points with one path, over one point with as many paths", cost["points"], 1, "", at_most=True
+    )
+    single, double = (timings[name].answer for name in ("float32", "plain"))
+    mean, var = (float(abs(getattr(single, name) / getattr(double, name) - 1)[1:].max()) for name in ("mean", "var"))
+    yield Row("float32 against float64", 1 / cost["float32"], 1, f"means differ by {mean:.0e}, variances by {var:.0e}")
