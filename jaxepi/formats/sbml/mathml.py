@@ -12,7 +12,7 @@ from jaxepi.model.evaluate import from_parameters
 from jaxepi.model.expression import ONE, TIME, ZERO, Expr, find, node, number, substitute, walk
 from jaxepi.model.scope import Scope
 
-MAX_OPERATIONS = 100_000
+MAX_OPERATIONS = 20_000
 MAX_CALL_DEPTH = 50
 
 _KINDS = {

@@ -109,9 +109,7 @@ class Symbols:
 
     def _name_local_parameters(self, model: libsbml.Model) -> dict[str, dict[str, str]]:
         """For each reaction. A local parameter keeps its id unless something else has it too."""
-        ids = {
-            reaction.getId(): list(_by_id(local_parameters(reaction))) for reaction in model.getListOfReactions()
-        }
+        ids = {reaction.getId(): list(_by_id(local_parameters(reaction))) for reaction in model.getListOfReactions()}
         counts = Counter(sid for sids in ids.values() for sid in sids)
         unique = {sid for sid, count in counts.items() if count == 1} - self._taken
         self._taken |= unique

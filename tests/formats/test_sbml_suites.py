@@ -1,0 +1,39 @@
+"""A quick part of the published suites. scripts/check-sbml runs them whole."""
+
+import pytest
+
+import jaxepi
+from tests.formats.sbml_suites import MEAN_ALARM, TOLERANCE, VARIANCE_ALARM, biomodel_error, dsmts_scores, petab_error
+
+DSMTS = {
+    "a compartment of size 2": "00011",
+    "an assignment rule": "00019",
+    "boundary species": "00024",
+    "local parameters that hide a global one": "00027",
+    "a timed event": "00028",
+    "dimers and an event on a count": "00033",
+}
+BIOMODELS = {"rate rules and piecewise": "0950", "timed events": "0955", "initial assignments and rateOf": "0956"}
+
+
+@pytest.mark.parametrize("case", DSMTS.values(), ids=DSMTS)
+def test_discrete_stochastic_models(shared_data, case):
+    means, variances = dsmts_scores(shared_data / "dsmts" / case)
+    assert abs(means).max() <= MEAN_ALARM
+    assert abs(variances).max() <= VARIANCE_ALARM
+
+
+@pytest.mark.parametrize("problem", ["Giordano_Nature2020", "Rahman_MBS2016"])
+def test_petab_simulations(shared_data, problem):
+    assert petab_error(shared_data / "petab" / problem) <= TOLERANCE
+
+
+@pytest.mark.parametrize("number", BIOMODELS.values(), ids=BIOMODELS)
+def test_biomodels_against_libroadrunner(shared_data, number):
+    assert biomodel_error(shared_data / "biomodels" / f"BIOMD000000{number}.xml", "patankar") <= TOLERANCE
+
+
+def test_no_published_model_is_refused(shared_data):
+    paths = [*shared_data.glob("biomodels/*.xml"), *shared_data.glob("dsmts/*/*.xml")]
+    assert paths
+    assert all(jaxepi.load(path).compartments for path in paths)
