@@ -34,8 +34,9 @@ except ImportError:
 
 # A task costs Dask some milliseconds, as much as a short tile, so a task is a bundle of tiles.
 _BUNDLE_SECONDS = 0.5
+_TASKS_A_SECOND = 50  # that one client takes in with ease; a larger cluster gets longer bundles
 _BUNDLE_BYTES = 16 << 20
-MOST_TILES_A_TASK = 32
+MOST_TILES_A_TASK = 128
 TASKS_A_THREAD = 3  # one running, one waiting on the worker, and one whose answer is on its way
 _RECOUNT_SECONDS = 1.0  # between looks at the size of the cluster
 CONNECT_SECONDS = 10.0
@@ -61,9 +62,10 @@ class Bundle(NamedTuple):
     summaries: list[Summary]
     seconds: float
 
-    def best_size(self) -> int:
+    def best_size(self, threads: int) -> int:
         size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(self.summaries[0]))
-        return min(int(_BUNDLE_SECONDS * len(self.tiles) / self.seconds), _BUNDLE_BYTES // size, MOST_TILES_A_TASK)
+        seconds = max(_BUNDLE_SECONDS, threads / _TASKS_A_SECOND)
+        return min(int(seconds * len(self.tiles) / self.seconds), _BUNDLE_BYTES // size, MOST_TILES_A_TASK)
 
 
 class Cluster:
@@ -99,7 +101,7 @@ class Cluster:
                         return
                     bundle: Bundle = pending.popleft().result()
                     done += len(bundle.tiles)
-                    size = max(min(bundle.best_size(), done // window), 1)  # a short run is spread evenly too
+                    size = max(min(bundle.best_size(self._threads), done // window), 1)  # a short run still spreads
                     for tile, summary in zip(bundle.tiles, bundle.summaries):
                         advance(tile, 1.0)
                         yield summary
@@ -137,7 +139,7 @@ def _explained() -> Iterator[None]:
         raise ModelError(
             "executor: one worker after another died on the same tiles. Look in their logs; they may need more memory."
         ) from None
-    except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError) as error:
+    except (CancelledError, OSError, distributed.client.ClosedClientError) as error:
         raise ModelError("executor: the scheduler was lost, or it cancelled the run. Connect again.") from error
 
 

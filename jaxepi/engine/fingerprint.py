@@ -104,7 +104,7 @@ def _code_digest(plan: Plan) -> str:
 def _operations(value: Any) -> Iterator[str]:
     """A jaxpr's content. Its printed form depends on what the process has traced before, and omits arrays."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        yield from (_text(np.asarray(constant)) for constant in getattr(value, "consts", ()))
+        yield from (_digest(np.asarray(constant).tobytes()) for constant in getattr(value, "consts", ()))
         jaxpr = getattr(value, "jaxpr", value)
         made = [*jaxpr.constvars, *jaxpr.invars, *(var for step in jaxpr.eqns for var in step.outvars)]
         numbers = {var: str(number) for number, var in enumerate(made)}
@@ -112,7 +112,7 @@ def _operations(value: Any) -> Iterator[str]:
             yield step.primitive.name
             yield from _operations([item for name, item in sorted(step.params.items()) if name != "name"])
         for var in [*(var for step in jaxpr.eqns for var in step.invars), *jaxpr.outvars]:
-            yield _text(np.asarray(var.val)) if isinstance(var, Literal) else numbers[var]
+            yield np.asarray(var.val).tobytes().hex() if isinstance(var, Literal) else numbers[var]
     elif isinstance(value, tuple | list):
         for item in value:
             yield from _operations(item)

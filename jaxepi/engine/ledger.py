@@ -76,27 +76,27 @@ _RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Tally, Summary, Sam
 def _encode(tally: Tally) -> bytes:
     """A line of JSON that outlines the tree, then its arrays in NumPy's format. Nothing is pickled."""
     arrays = io.BytesIO()
+    return json.dumps(_outline(tally, arrays)).encode() + b"\n" + arrays.getbuffer()
 
-    def outline(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            np.save(arrays, np.ascontiguousarray(value), allow_pickle=False)
-            return "array"
-        if type(value) in _RECORDS.values():
-            return {type(value).__name__: {name: outline(field) for name, field in value._asdict().items()}}
-        return [outline(item) for item in value] if isinstance(value, tuple) else value
 
-    return json.dumps(outline(tally)).encode() + b"\n" + arrays.getbuffer()
+def _outline(value: Any, arrays: io.BytesIO) -> Any:
+    if isinstance(value, np.ndarray):
+        np.save(arrays, np.ascontiguousarray(value), allow_pickle=False)
+        return "array"
+    if type(value) in _RECORDS.values():
+        return {type(value).__name__: {name: _outline(field, arrays) for name, field in value._asdict().items()}}
+    return [_outline(item, arrays) for item in value] if isinstance(value, tuple) else value
 
 
 def _decode(packed: bytes) -> Tally:
     stream = io.BytesIO(packed)
+    return _build(json.loads(stream.readline()), stream)
 
-    def build(outline: Any) -> Any:
-        if outline == "array":
-            return np.load(stream, allow_pickle=False)
-        if isinstance(outline, dict):
-            [(kind, fields)] = outline.items()
-            return _RECORDS[kind](**{name: build(field) for name, field in fields.items()})
-        return tuple(map(build, outline)) if isinstance(outline, list) else outline
 
-    return build(json.loads(stream.readline()))
+def _build(outline: Any, arrays: io.BytesIO) -> Any:
+    if outline == "array":
+        return np.load(arrays, allow_pickle=False)
+    if isinstance(outline, dict):
+        [(kind, fields)] = outline.items()
+        return _RECORDS[kind](**{name: _build(field, arrays) for name, field in fields.items()})
+    return tuple(_build(item, arrays) for item in outline) if isinstance(outline, list) else outline
