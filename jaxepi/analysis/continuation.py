@@ -5,17 +5,16 @@ On the way it is positive wherever the anchor is. So it cannot end where a missi
 the disease-free state if R0 > 1, and the matrix of Newton's method is regular even at a threshold.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-import jax
-import jax.numpy as jnp
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxepi.analysis.derivatives import Linearisation, linearise_tile
-from jaxepi.analysis.linear import solve
+from jaxepi.analysis.linear import part, solve
 from jaxepi.analysis.problem import Problem
-from jaxepi.analysis.tiles import joined
-from jaxepi.model.system import total
 
 # Rates of dilution, as multiples of the model's fastest rate.
 _FIRST_RATE, _NEGLIGIBLE_RATE, _LAST_RATE = 30.0, 1e-13, 1e-26
@@ -24,91 +23,106 @@ _UNBOUNDED = 1e40
 _EPS = np.finfo(float).eps
 
 
-class Constraints(NamedTuple):
-    free: Any  # which variables move
-    floor: Any  # what they may not go below
-    laws: Any  # the projector onto the conserved totals
-    start: Any  # a state that has the right totals
-    fastest: Any  # the model's fastest rate
-
-
 class Limit(NamedTuple):
     x: np.ndarray
     exponent: np.ndarray  # x goes as rate ** exponent: 0 if it settles, above if it vanishes, below if unbounded
     arrived: np.ndarray
 
 
-class _Search(NamedTuple):
-    anchor: Any
-    root: Any  # the last one found
-    rate: Any  # at that root
-    slope: Any  # of that root against the rate's logarithm
-    leap: Any  # by what factor the rate is being lowered
-    x: Any  # Newton's iterate at the lower rate
-    tries: Any
-    done: Any
+@dataclass
+class _Search:
+    """How far each point has come. The arrays hold the free variables, with the points along the last axis."""
+
+    rows: np.ndarray
+    laws: np.ndarray
+    start: np.ndarray
+    fastest: np.ndarray
+    anchor: np.ndarray
+    root: np.ndarray  # the last one found
+    rate: np.ndarray  # at that root
+    slope: np.ndarray  # of that root against the rate's logarithm
+    leap: np.ndarray  # by what factor the rate is being lowered
+    x: np.ndarray  # Newton's iterate at the lower rate
+    tries: np.ndarray
+    done: np.ndarray
+
+    def unfinished(self) -> _Search:
+        return _Search(*(array.compress(~self.done, -1) for array in vars(self).values()))
+
+    def advance(self, at: Linearisation, floor: np.ndarray) -> None:
+        """Take Newton's step, and then go on to a lower rate or back to a higher one."""
+        rate = np.maximum(self.rate / self.leap, _LAST_RATE)
+        step, slope, sign = self._newton(at, rate * self.fastest)
+        x, size, last = np.maximum(self.x + step, floor), abs(step), rate < 2 * _LAST_RATE
+        # A negative determinant marks a saddle, unless what would grow there is absent.
+        sound = (sign > 0) | ((self.anchor == 0) & (x == 0)).any(0)
+        sound &= (self.x + step >= floor - 1e-13 * size.max(0)).all(0) & (self.tries < _MAX_TRIES)
+        close = (size <= np.where(last, 1e-7, 0.1) * abs(x) + 1e-22 * abs(x).max(0)).all(0)
+        found, failed = sound & close & ~self.done, ~sound & ~self.done
+        self.leap = np.where(found, self.leap**2, np.where(failed, np.sqrt(self.rate / rate), self.leap))
+        self.root, self.slope = np.where(found, x, self.root), np.where(found, slope, self.slope)
+        self.x, self.rate = np.where(sound, x, self.root), np.where(found, rate, self.rate)
+        self.tries = np.where(found | failed, 0, self.tries + 1)
+        self.done = self.done | (found & last)
+        if (stuck := failed & (self.leap < 1.05)).any():
+            self._pass_fold(stuck)
+
+    def _newton(self, at: Linearisation, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Newton's step, the root's slope, and the sign of the determinant."""
+        size, dilution = len(self.x), rate * (self.anchor - self.x)
+        matrix, residual = -at.jacobian, at.drift + dilution
+        matrix[range(size), range(size)] += rate
+        if self.laws.any():
+            # A pull back to the right totals. It falls on the large compartments, so as not to swamp the small.
+            members = (abs(self.laws) * abs(self.x)).sum(1)
+            pull = (self.fastest * abs(self.x) / np.where(members > 0, members, np.inf))[:, None] * self.laws
+            matrix, residual = matrix + pull, residual + (pull * (self.start - self.x)).sum(1)
+        residual *= abs(residual) > 2 * _EPS * at.traffic
+        solved, sign = solve(matrix, np.stack([residual, dilution], 1))
+        return solved[:, 0], solved[:, 1], sign
+
+    def _pass_fold(self, stuck: np.ndarray) -> None:
+        """Past a fold no root is near. Anchoring at the last one lets the search fall to the next branch."""
+        self.done |= stuck & ((self.rate < _NEGLIGIBLE_RATE) | (abs(self.root).max(0) > _UNBOUNDED))
+        again = stuck & ~self.done
+        self.anchor = np.where(again, self.root, self.anchor)
+        self.rate, self.leap = np.where(again, _FIRST_RATE, [self.rate, self.leap])
 
 
-def follow(problem: Problem, anchor: np.ndarray, constraints: Constraints, bold: bool) -> Limit:
-    """A `bold` search first tries to go the whole way at once."""
-    count = len(problem)
-    leap = np.full(count, _FIRST_RATE / _LAST_RATE if bold else _FIRST_RATE)
-    first = _Search(anchor, anchor, np.full(count, _FIRST_RATE), 0 * anchor, leap, anchor, 0 * leap, leap < 0)
-    with jax.enable_x64(True):
-        linearise = problem.bind(linearise_tile, problem.infection)
-        given = [Constraints(*map(jax.device_put, tile)) for tile in problem.split(*constraints)]
-        searches = [_Search(*tile) for tile in problem.split(*first)]
-        for _ in range(_MAX_ITERATIONS):
-            if not (active := [k for k, search in enumerate(searches) if not np.asarray(search.done).all()]):
-                break
-            for k in active:
-                searches[k] = _advance(searches[k], linearise[k](searches[k].x), given[k])
-    root, slope, rate = joined([(search.root, search.slope, search.rate) for search in searches], count)
+def follow(
+    problem: Problem,
+    anchor: np.ndarray,
+    start: np.ndarray,
+    free: np.ndarray,
+    laws: np.ndarray,
+    fastest: np.ndarray,
+    bold: bool,
+) -> Limit:
+    """Only the `free` variables move, and the totals that `laws` projects on end as they are in `start`.
+
+    A `bold` search first tries to go the whole way at once.
+    """
+    root, slope, rate = anchor.T.copy(), 0 * anchor.T, np.full(len(problem), _FIRST_RATE)
+    floor = np.where(problem.mask(list(problem.equations.signed)), -np.inf, 0)[free, None]
+    given = np.arange(len(problem)), np.moveaxis(part(laws, free), 0, -1), start.T[free], fastest, root[free]
+    leap = rate / (_LAST_RATE if bold else 1)
+    search = _Search(*given, root[free], rate.copy(), slope[free], leap, root[free], 0 * rate, rate < 0)
+    budget = _MAX_ITERATIONS
+    while budget and len(search.rows):
+        linearise, x = problem[search.rows].bind(linearise_tile), root.take(search.rows, 1)
+        while budget and search.done.mean() < 0.3:
+            x[free] = search.x
+            with np.errstate(all="ignore"):
+                search.advance(_among(linearise(x.T), free), floor)
+            budget -= 1
+        here = np.ix_(free, search.rows)
+        root[here], slope[here], rate[search.rows] = search.root, search.slope, search.rate
+        search = search.unfinished()
     runaway = abs(root) > _UNBOUNDED
     exponent = np.where(runaway, -np.inf, slope / np.where(root != 0, root, np.inf))
-    return Limit(root, exponent, (rate < _NEGLIGIBLE_RATE) | runaway.any(1))
+    return Limit(root.T, exponent.T, (rate < _NEGLIGIBLE_RATE) | runaway.any(0))
 
 
-@jax.jit
-def _advance(search: _Search, at: Linearisation, given: Constraints) -> _Search:
-    """One step of Newton's method, and then on to a lower rate, or back to a higher one. Points come last."""
-    rate = jnp.maximum(search.rate / search.leap, _LAST_RATE)
-    step, slope, sign = _newton(search, at, given, rate * given.fastest)
-    x = jnp.maximum(search.x + step, given.floor)
-    # A negative determinant marks a saddle, unless what would grow there is absent.
-    sound = (sign > 0) | (given.free & (search.anchor == 0) & (x == 0)).any(0)
-    sound &= (search.x + step >= given.floor - 1e-13 * abs(step).max(0)).all(0) & (search.tries < _MAX_TRIES)
-    last = rate < 2 * _LAST_RATE
-    close = (abs(step) <= jnp.where(last, 1e-7, 0.1) * abs(x) + 1e-22 * abs(x).max(0)).all(0)
-
-    found = _Search(search.anchor, x, rate, slope, 2 * search.leap * jnp.sqrt(search.leap), x, 0, last)
-    onwards = _choose(close, found, search._replace(x=x, tries=search.tries + 1))
-    shorter = search._replace(leap=jnp.sqrt(search.rate / rate), x=search.root, tries=0)
-    # Past a fold no root is near. Anchoring at the last one lets the search fall to the next branch.
-    folded = shorter._replace(anchor=search.root, rate=_FIRST_RATE, leap=_FIRST_RATE)
-    over = (search.rate < _NEGLIGIBLE_RATE) | (abs(search.root).max(0) > _UNBOUNDED)
-    retreat = _choose(shorter.leap > 1.05, shorter, _choose(over, search._replace(done=True), folded))
-    return _choose(search.done, search, _choose(sound, onwards, retreat))
-
-
-def _newton(search: _Search, at: Linearisation, given: Constraints, rate: jax.Array) -> tuple[jax.Array, ...]:
-    """Newton's step, the root's slope, and the sign of the determinant."""
-    x, free, laws = search.x, given.free, given.laws
-    identity = jnp.eye(len(x))[:, :, None]
-    # A pull back to the right totals, which falls on the large compartments so as not to swamp the small.
-    members = _product(abs(laws), abs(x))
-    pull = (given.fastest * abs(x) / jnp.where(members > 0, members, jnp.inf))[:, None] * laws
-    matrix = jnp.where(free[:, None] & free, rate * identity - at.jacobian + pull, identity)
-    dilution = rate * (search.anchor - x)
-    residual = at.drift + dilution + _product(pull, given.start - x)
-    residual = jnp.where(abs(residual) <= 2 * _EPS * at.traffic, 0, residual)
-    solved, sign = solve(matrix, jnp.where(free[:, None], jnp.stack([residual, dilution], 1), 0))
-    return solved[:, 0], solved[:, 1], sign
-
-
-def _choose(condition: jax.Array, a: _Search, b: _Search) -> _Search:
-    return _Search(*(jnp.where(condition, *pair) for pair in zip(a, b)))
-
-
-def _product(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return total(matrix[:, k] * entry for k, entry in enumerate(vector))
+def _among(at: Linearisation, free: np.ndarray) -> Linearisation:
+    """For the free variables, with the points last."""
+    return Linearisation(at.drift.T[free], at.traffic.T[free], np.moveaxis(part(at.jacobian, free), 0, -1))

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.analysis.conservation import counters, survey
-from jaxepi.analysis.continuation import Constraints, follow
+from jaxepi.analysis.continuation import follow
 from jaxepi.analysis.derivatives import linearise
 from jaxepi.analysis.problem import Problem
 from jaxepi.errors import located, require_known
@@ -107,7 +107,7 @@ def _start(problem: Problem) -> np.ndarray:
 
 
 def _by_compartment(problem: Problem, change: Callable[[list[np.ndarray]], list[Any]], x: np.ndarray) -> np.ndarray:
-    return np.hstack(change(np.hsplit(x, len(problem.equations.names))))
+    return np.vstack(change(np.vsplit(x.T, len(problem.equations.names)))).T
 
 
 def _settle(
@@ -117,9 +117,7 @@ def _settle(
     if not free.any():
         return Equilibria(anchor, np.zeros((*anchor.shape, problem.size)), free, 0 * anchor)
     laws, fastest = survey(problem, anchor, free)
-    floor = np.where(problem.mask(list(problem.equations.signed)), -np.inf, 0.0)
-    constraints = Constraints(*np.broadcast_arrays(free, floor, anchor)[:2], laws, start, fastest)
-    limit = follow(problem, anchor, constraints, bold=needed is None)
+    limit = follow(problem, anchor, start, free, laws, fastest, bold=needed is None)
     scale = np.maximum(abs(limit.x), anchor)[:, free].max(1, keepdims=True)
     vanishing = free & ((limit.exponent > 0.2) | (abs(limit.x) < 1e-19 * scale))
     x = np.where(vanishing, 0.0, limit.x)

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxepi.analysis.derivatives import changes, just_inside
+from jaxepi.analysis.derivatives import drift, infections, jacobian, just_inside
 from jaxepi.analysis.equilibria import Equilibria, invaded_state
 from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.linear import part, perron
 from jaxepi.analysis.problem import Problem
-from jaxepi.analysis.reproduction import Generation, infection_slopes, strains
+from jaxepi.analysis.reproduction import Generation, strains
 from jaxepi.analysis.tiles import Tile
-from jaxepi.model import Model
+from jaxepi.model import Model, State
 from jaxepi.model.model import Table
 
 
@@ -30,23 +30,22 @@ def r0_gradient(model: Model, *, params: Table = None, initial: Table = None, sw
 
 def _gradient(problem: Problem) -> np.ndarray:
     state = invaded_state(problem)
-    slopes = infection_slopes(problem, state.x)
-    generations = [Generation.of(problem, slopes, variables) for variables in strains(problem).values()]
+    generations = [Generation.of(problem, state.x, variables) for variables in strains(problem).values()]
     numbers = np.stack([generation.number for generation in generations])
     leading = numbers >= numbers.max(0) * (1 - 1e-12)
-    response = _response(slopes[:, 0], state)
-    fixed = (problem.infection, tuple(problem.model.parameters))
+    response = _response(jacobian(problem, state.x), state)
+    gradient = problem.bind(_gradient_tile, problem.infection, tuple(problem.model.parameters))
     total = np.zeros((len(problem), len(problem.model.parameters)))
     for generation, leads in zip(generations, leading):
         if leads.any():
             arrays = just_inside(state.x), *_weights(problem, generation), response, state.laws
-            total += np.where(leads[:, None], problem.run(_gradient_tile, *arrays, fixed=fixed), 0)
+            total += np.where(leads[:, None], gradient(*arrays), 0)
     return np.where(np.isfinite(numbers).all(0)[:, None], total / np.maximum(leading.sum(0), 1)[:, None], np.nan)
 
 
 def _weights(problem: Problem, generation: Generation) -> np.ndarray:
     """Vectors w, a and b with dR0 = a dF w - b dV w, from the eigenvectors of the next-generation matrix."""
-    variables, entered, infections, stays = generation
+    variables, entered, new, stays = generation
     # The added ones keep the two eigenvectors from being orthogonal where nothing is transmitted.
     matrix = generation.matrix + ~generation.matrix.any((1, 2), keepdims=True)
     right, left = perron(matrix), perron(matrix.mT)
@@ -55,16 +54,15 @@ def _weights(problem: Problem, generation: Generation) -> np.ndarray:
         weights = np.zeros((3, len(problem), problem.size))
         weights[0][:, variables] = np.einsum("pij,pj->pi", stays[:, :, entered], right)
         weights[1][:, variables[entered]] = left
-        weights[2][:, variables] = np.einsum("pi,pij->pj", left, infections[:, entered] @ stays)
+        weights[2][:, variables] = np.einsum("pi,pij->pj", left, new[:, entered] @ stays)
     return weights
 
 
-def _response(jacobian: np.ndarray, state: Equilibria) -> np.ndarray:
+def _response(slopes: np.ndarray, state: Equilibria) -> np.ndarray:
     """The matrix that takes a change in the drift, and in the conserved totals, to the change in the state."""
     laws, free = part(state.laws, state.free), state.free
-    slopes = np.nan_to_num(part(jacobian, free))
-    response = np.zeros_like(jacobian)
-    response[np.ix_(np.arange(len(jacobian)), free, free)] = np.linalg.pinv(laws - slopes + laws @ slopes)
+    response, slopes = np.zeros_like(slopes), np.nan_to_num(part(slopes, free))
+    response[np.ix_(np.arange(len(slopes)), free, free)] = np.linalg.pinv(laws - slopes + laws @ slopes)
     return response
 
 
@@ -76,10 +74,15 @@ def _gradient_tile(tile: Tile, infection: Infection, names: tuple[str, ...], *ar
         def surrogate(varied: dict[str, jax.Array]) -> jax.Array:
             """It has R0's slopes, though not its value."""
             system = tile.system({**values, **varied})
-            drift, start = changes(system, infection, x)[0], jnp.stack(infection.cured(list(system.start()))).ravel()
-            shift = response @ (drift + laws @ (start - drift))
-            moved = x + (shift - jax.lax.stop_gradient(shift))
-            net, _, new = jax.jvp(lambda y: changes(system, infection, y), (moved,), (cases,))[1]
+            start = State(infection.cured(list(system.start())))
+
+            def changes(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+                state = start.unflatten(y)
+                return drift(system, state).flatten(), infections(infection, system, state).flatten()
+
+            imbalance = changes(x)[0]
+            shift = response @ (imbalance + laws @ (start.flatten() - imbalance))
+            net, new = jax.jvp(changes, (x + (shift - jax.lax.stop_gradient(shift)),), (cases,))[1]
             return of_infections @ new - of_transitions @ (new - net)
 
         slopes = jax.grad(surrogate)({name: values[name] for name in names})

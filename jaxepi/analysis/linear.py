@@ -1,18 +1,9 @@
 """Linear algebra on many small matrices, where one LAPACK call for each would be most of the cost."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from scipy.sparse.csgraph import connected_components
 
-from jaxepi.analysis.tiles import joined, lanes_for, split
-from jaxepi.model.system import total
-
-_SMALL = 6  # rows; beyond this LAPACK is faster
-_MANY = 2000  # matrices; fewer do not repay a compilation
-_SQUARINGS = 52
-_TINY = 1e-300
+_SMALL = 12  # rows; beyond this LAPACK is faster
 
 
 def blocks(pattern: np.ndarray) -> list[np.ndarray]:
@@ -22,8 +13,9 @@ def blocks(pattern: np.ndarray) -> list[np.ndarray]:
 
 
 def part(matrices: np.ndarray, which: np.ndarray) -> np.ndarray:
-    """The same rows and columns of each matrix."""
-    return matrices[..., which, :][..., which]
+    """The same rows and columns of each matrix, given by a mask or by rising positions."""
+    positions = np.arange(matrices.shape[-1])[which]
+    return matrices if len(positions) == matrices.shape[-1] else matrices[..., positions[:, None], positions]
 
 
 def spectrum(matrices: np.ndarray) -> np.ndarray:
@@ -36,13 +28,8 @@ def spectrum(matrices: np.ndarray) -> np.ndarray:
 
 def radius(matrices: np.ndarray) -> np.ndarray:
     """The spectral radius of each matrix, or NaN if it is not finite."""
-    count, size, _ = matrices.shape
-    if size == 1:
-        return abs(matrices[:, 0, 0])
-    if count < _MANY or size > _SMALL:
-        return abs(spectrum(matrices)).max(1)
-    with jax.enable_x64(True):
-        return joined([_radius_by_squaring(tile) for tile in split(matrices, lanes_for(size))], count)
+    parts = (part(matrices, block) for block in blocks(matrices.any(0)))
+    return np.max([abs(m[:, 0, 0]) if m.shape[1] == 1 else abs(spectrum(m)).max(1) for m in parts], axis=0)
 
 
 def perron(matrices: np.ndarray, rightmost: bool = False) -> np.ndarray:
@@ -55,45 +42,29 @@ def perron(matrices: np.ndarray, rightmost: bool = False) -> np.ndarray:
     return vectors / vectors.sum(1, keepdims=True)
 
 
-@jax.jit
-def _radius_by_squaring(matrices: jax.Array) -> jax.Array:
-    """Gelfand's formula: the radius is the limit of ‖Aᵏ‖^(1/k), here with k = 2⁵²."""
-    size = len(matrices)
+def solve(matrices: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Solve (row, column, point) for each of (row, side, point). Also the sign of each determinant.
 
-    def norm(matrix: jax.Array) -> jax.Array:
-        return total(total(abs(matrix)))
-
-    def square(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
-        power, shrink = carry
-        scaled = power * shrink
-        squared = total(scaled[:, k, None] * scaled[k] for k in range(size))
-        return (squared, 1 / (norm(squared) + _TINY)), norm(squared)
-
-    first = norm(matrices)
-    norms = lax.scan(square, (matrices, 1 / (first + _TINY)), length=_SQUARINGS)[1]
-    return first * lax.scan(lambda root, size: (jnp.sqrt(size * root), None), 0 * first + 1, norms, reverse=True)[0]
-
-
-def solve(matrices: jax.Array, sides: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Solve (row, column, point) for each of (row, side, point). Also the sign of each determinant."""
-    size = len(matrices)
-    if size > _SMALL:
-        factors, pivots = jax.scipy.linalg.lu_factor(jnp.moveaxis(matrices, -1, 0))
-        flips = (jnp.diagonal(factors, axis1=1, axis2=2) < 0) ^ (pivots != jnp.arange(size))
-        solved = jax.scipy.linalg.lu_solve((factors, pivots), jnp.moveaxis(sides, -1, 0))
-        return jnp.moveaxis(solved, 0, -1), 1 - 2 * (flips.sum(1) % 2)
-    # Gauss-Jordan elimination with partial pivoting, unrolled so that it vectorises across the points.
-    rows, table, sign = jnp.arange(size)[:, None, None], jnp.hstack([matrices, sides]), jnp.ones(())
-    for k in range(size):
-        chosen, pivot = jnp.asarray(k), table[k, 0]
-        for i in range(k + 1, size):
-            better = abs(table[i, 0]) > abs(pivot)
-            chosen, pivot = jnp.where(better, i, chosen), jnp.where(better, table[i, 0], pivot)
-        row = table[k, 1:]
-        for i in range(k + 1, size):
-            row = jnp.where(chosen == i, table[i, 1:], row)
-        row /= pivot
-        table = jnp.where(rows == chosen, table[k], table)
-        table = jnp.where(rows == k, row, table[:, 1:] - table[:, :1] * row)
-        sign = jnp.where(chosen == k, sign, -sign) * jnp.sign(pivot)
-    return table, sign
+    Where a matrix is singular its solutions are not finite.
+    """
+    size, _, count = matrices.shape
+    with np.errstate(all="ignore"):
+        if size > _SMALL:
+            stacked = np.moveaxis(matrices, -1, 0)
+            sign = np.linalg.slogdet(stacked).sign
+            regular = np.where((abs(sign) > 0)[:, None, None], stacked, np.nan)
+            return np.moveaxis(np.linalg.solve(regular, np.moveaxis(sides, -1, 0)), 0, -1), sign
+        table, sign = np.concatenate([matrices, sides], 1), np.ones(count)
+        for k in range(size):
+            # Rows are swapped only where a pivot is poor, which in most points is never.
+            column = abs(table[k:, k])
+            poor = np.flatnonzero(column[0] < 0.1 * column.max(0))
+            best = k + column[:, poor].argmax(0)
+            table[k, :, poor], table[best, :, poor] = table[best, :, poor], table[k, :, poor]
+            sign[poor] *= -1
+            sign *= np.sign(table[k, k])
+            table[k, k + 1 :] /= table[k, k]
+            table[k + 1 :, k + 1 :] -= table[k + 1 :, k, None] * table[k, k + 1 :]
+        for k in range(size - 1, 0, -1):
+            table[:k, size:] -= table[:k, k, None] * table[k, size:]
+    return table[:, size:], sign

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -98,12 +97,8 @@ class Problem:
         lags = [delay.args[0] for delay in self.equations.delays]
         return self.constant(lags) if lags else np.zeros((len(self), 0))
 
-    def split(self, *arrays: np.ndarray) -> list[tuple[np.ndarray, ...]]:
-        """Each tile's part of the arrays."""
-        return list(zip(*(split(array, lanes_for(self.size)) for array in arrays)))
-
-    def bind(self, kernel: Callable[..., Any], *fixed: Hashable) -> list[Callable[..., Any]]:
-        """For each tile, `kernel(tile, *fixed, *arrays)` as a function of the arrays. Call it in float64."""
+    def bind(self, kernel: Callable[..., Any], *fixed: Hashable) -> Callable[..., Any]:
+        """`kernel(tile, *fixed, *arrays)` over all rows, as a function of the arrays."""
         shapes = tuple((name, value.shape) for name, value in self.values.items())
         function, swept = compiled(kernel, fixed, self.equations, shapes), self.points.swept_values(self.values)
         numbers = np.vstack(
@@ -115,14 +110,15 @@ class Problem:
             ]
             or [np.zeros((1, len(self)))]
         )
-        return [partial(function, self.model.series, *tile) for tile in self.split(numbers.T)]
+        lanes = lanes_for(self.size)
+        tiles = split(numbers.T, lanes)
 
-    def run(self, kernel: Callable[..., Any], *arrays: np.ndarray, fixed: tuple[Hashable, ...] = ()) -> Any:
-        """`kernel(tile, *fixed, *arrays)` over all rows."""
-        with jax.enable_x64(True):
-            return joined(
-                [call(*tile) for call, tile in zip(self.bind(kernel, *fixed), self.split(*arrays))], len(self)
-            )
+        def run(*arrays: np.ndarray) -> Any:
+            arguments = zip(tiles, *(split(array, lanes) for array in arrays))
+            with jax.enable_x64(True):
+                return joined([function(self.model.series, *tile) for tile in arguments], len(self))
+
+        return run
 
     def gather(self, analyse: Callable[[Problem], np.ndarray], repeats: int = 1) -> np.ndarray:
         """`analyse` on a few rows at a time, so that their matrices, `repeats` for each, fit in memory."""

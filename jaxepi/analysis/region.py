@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,7 +16,7 @@ from jaxepi.analysis.quadrature import product_rule
 from jaxepi.analysis.steps import checked_scheme, increments, take_step
 from jaxepi.analysis.tiles import Tile
 from jaxepi.errors import ModelError, located
-from jaxepi.model import Model, System
+from jaxepi.model import Model
 from jaxepi.model.values import number_list, positive_number, refuse_repeats
 from jaxepi.results.figures import COLOURS, PICTURE_SUFFIXES, finish, legend, panels
 from jaxepi.results.files import PathLike, require_writable
@@ -48,9 +49,8 @@ def mean_square_stability(
     dimensions = increments(problem, chosen)
     # A lognormal factor has its weight at 2 q standard deviations. Few sizes of rule mean few compilations.
     count = 24 * math.ceil((12 + 3 * abs(q).max() ** 2 / dimensions) / 24)
-    factor = problem.label(
-        "factor", problem.run(_second_moment, np.full(len(problem), dt), fixed=(chosen, dimensions, count))
-    )
+    moments = problem.bind(_second_moment, chosen, dimensions, count)(np.full(len(problem), dt))
+    factor = problem.label("factor", moments)
     with np.errstate(over="ignore"):
         exact = np.exp(2 * factor.p + factor.q**2)
     region = xr.Dataset({"factor": factor, "stable": factor < 1, "exact": exact}, attrs={"scheme": chosen.label})
@@ -90,10 +90,9 @@ def _test_equation() -> Model:
 
 def _second_moment(tile: Tile, scheme: Scheme, dimensions: int, count: int, dt: jax.Array) -> jax.Array:
     def add(total: jax.Array, term: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        def step(system: System, dt: jax.Array) -> jax.Array:
-            return take_step(system, scheme, jnp.ones(1), dt, term[0])[0]
-
-        return total + term[1] * tile.each(step, dt) ** 2, None
+        normals = jnp.broadcast_to(term[0][:, None], (dimensions, len(dt)))
+        stepped = tile.each(partial(take_step, scheme), jnp.ones((1, len(dt))), dt, normals)
+        return total + term[1] * stepped[0] ** 2, None
 
     return jax.lax.scan(add, 0 * dt, product_rule((count,) * dimensions))[0]  # type: ignore[arg-type]
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxepi.analysis.derivatives import from_inside, linearise
+from jaxepi.analysis.derivatives import infection_slopes
 from jaxepi.analysis.equilibria import invaded_state
-from jaxepi.analysis.linear import part, radius
+from jaxepi.analysis.linear import radius, solve
 from jaxepi.analysis.problem import Problem
 from jaxepi.errors import ModelError, located
 from jaxepi.model import Model
@@ -33,16 +33,15 @@ class Generation(NamedTuple):
     stays: np.ndarray  # V⁻¹: the time that a case spends in each variable
 
     @classmethod
-    def of(cls, problem: Problem, slopes: np.ndarray, variables: np.ndarray) -> Generation:
+    def of(cls, problem: Problem, x: np.ndarray, variables: np.ndarray) -> Generation:
         entered = problem.mask(problem.infection.entered(problem.equations.flows))[variables]
-        jacobian, infections = part(slopes, variables).swapaxes(0, 1)
+        jacobian, infections = infection_slopes(problem, x, variables).swapaxes(0, 1)
         identity = np.eye(len(variables))
         known = np.isfinite(jacobian).all((1, 2))
         transitions = np.where(known[:, None, None], infections - jacobian, identity) + _NEVER * identity
-        try:
-            stays = np.linalg.inv(transitions)
-        except np.linalg.LinAlgError:  # cases go round between stages for ever
-            stays = np.linalg.inv(transitions * (1 + 1e-15 * identity))
+        stays = _inverse(transitions)
+        if (circling := ~np.isfinite(stays).all((1, 2))).any():  # cases go round between stages for ever
+            stays[circling] = _inverse(transitions[circling] * (1 + 1e-15 * identity))
         rounding = 1e-12 * (abs(jacobian) + abs(infections))
         backwards = (transitions * (1 - identity) > rounding) | (infections < -rounding)
         unsound = known & (backwards.any((1, 2)) | (stays.sum(2) <= 0).any(1))
@@ -85,14 +84,14 @@ def strains(problem: Problem) -> dict[str, np.ndarray]:
     }
 
 
-def infection_slopes(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """The Jacobian and its new infections, over (point, which, row, column)."""
-    return from_inside(problem, lambda problem, x: np.stack(linearise(problem, x)[2:], 1), x)
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    columns = np.moveaxis(matrices, 0, -1)
+    return np.moveaxis(solve(columns, np.eye(len(columns))[:, :, None] + 0 * columns)[0], -1, 0)
 
 
 def _numbers(problem: Problem, groups: dict[str, np.ndarray]) -> np.ndarray:
-    slopes = infection_slopes(problem, invaded_state(problem).x)
-    return np.stack([Generation.of(problem, slopes, variables).number for variables in groups.values()], 1)
+    x = invaded_state(problem).x
+    return np.stack([Generation.of(problem, x, variables).number for variables in groups.values()], 1)
 
 
 def _split_by_stratum(problem: Problem, groups: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -100,9 +99,11 @@ def _split_by_stratum(problem: Problem, groups: dict[str, np.ndarray]) -> dict[s
     (labels,) = problem.model.strata.values()
 
     def mixing(problem: Problem) -> np.ndarray:
-        slopes, stratum = infection_slopes(problem, invaded_state(problem).x), np.arange(problem.size) % problem.width
-        across = (abs(slopes) > 0) & (stratum[:, None] != stratum)
-        return np.stack([part(across, variables).any((1, 2, 3)) for variables in groups.values()], 1)
+        x, mixes = invaded_state(problem).x, []
+        for variables in groups.values():
+            stratum = variables % problem.width
+            mixes.append(infection_slopes(problem, x, variables)[:, :, stratum[:, None] != stratum].any((1, 2)))
+        return np.stack(mixes, 1)
 
     split = {}
     for (name, variables), mixes in zip(groups.items(), problem.gather(mixing).any(0)):

@@ -6,6 +6,7 @@ settles into fixed proportions, and the Jacobian along those gives the true grow
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,9 @@ import numpy as np
 from jaxepi.analysis.derivatives import START, jacobian, just_inside, trace_amount
 from jaxepi.analysis.linear import blocks, part, perron, radius
 from jaxepi.analysis.problem import Problem
-from jaxepi.analysis.tiles import Tile, as_state
+from jaxepi.analysis.tiles import Tile
 from jaxepi.errors import ModelError, located
-from jaxepi.model import Noise, System
+from jaxepi.model import Noise, State, System
 from jaxepi.model.values import number_list, positive_number, refuse_repeats
 from jaxepi.schemes import CountScheme, Scheme, as_scheme
 
@@ -68,20 +69,20 @@ def increments(problem: Problem, scheme: Scheme) -> int:
     return problem.equations.environmental * (1 + scheme.splits_noise)
 
 
-def take_step(system: System, scheme: Scheme, x: jax.Array, dt: jax.Array, normals: jax.Array) -> jax.Array:
+def take_step(scheme: Scheme, system: System, x: State, dt: jax.Array, normals: jax.Array) -> State:
     dw = Noise(normals * (dt / (1 + scheme.splits_noise)) ** 0.5)
-    return scheme.step(system, START, as_state(system, x), dt, dw).flatten()
+    return scheme.step(system, START, x, dt, dw)
 
 
 def step_jacobian(
     problem: Problem, scheme: Scheme, x: np.ndarray, dt: np.ndarray, normals: np.ndarray | None = None
 ) -> np.ndarray:
     normals = np.zeros((len(x), increments(problem, scheme))) if normals is None else normals
-    return problem.run(_jacobian_tile, x, dt, normals, fixed=(scheme,))
+    return problem.bind(_jacobian_tile, scheme)(x, dt, normals)
 
 
 def _jacobian_tile(tile: Tile, scheme: Scheme, *arrays: jax.Array) -> jax.Array:
-    return tile.each(lambda system, x, *rest: jax.jacfwd(lambda y: take_step(system, scheme, y, *rest))(x), *arrays)
+    return tile.slopes(partial(take_step, scheme), *arrays)
 
 
 def step_blocks(

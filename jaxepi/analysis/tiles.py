@@ -21,7 +21,7 @@ Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 def lanes_for(size: int) -> int:
     """How many matrices of this size go in a tile, so that it stays in cache."""
-    return min(max(2**14 // size**2, 1), 1024)
+    return min(max(2**15 // size**2, 1), 2048)
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,27 @@ class Tile:
         """One point's equations, with the clock stopped at zero."""
         return System.of(self.equations, values, self.series, jnp.float64).knowing({TIME: jnp.zeros(())})
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function(system, *arguments)` at each point."""
+    def each(self, function: Callable[..., State], x: jax.Array, *arguments: Any) -> jax.Array:
+        """`function(system, state, *arguments)` at each point, with the states flat.
 
-        def at_point(numbers: jax.Array, *rest: Any) -> Any:
+        The compartments are parted and joined outside `vmap`, so that each stays one run of points.
+        """
+
+        def at_point(numbers: jax.Array, *rest: Any) -> State:
             return function(self.system(self.values(numbers)), *rest)
 
-        return jax.vmap(at_point, in_axes=-1, out_axes=-1)(self.numbers, *arguments)
+        state = State(x.reshape(-1, *self.equations.shape, x.shape[-1]))
+        result = jax.vmap(at_point, in_axes=-1, out_axes=-1)(self.numbers, state, *arguments)
+        return jnp.stack(list(result)).reshape(-1, x.shape[-1])
+
+    def slopes(self, function: Callable[..., State], x: jax.Array, *arguments: Any) -> jax.Array:
+        """The Jacobian of `each`, over (row, column, point)."""
+
+        def along(direction: jax.Array) -> jax.Array:
+            tangent = jnp.broadcast_to(direction[:, None], x.shape)
+            return jax.jvp(lambda y: self.each(function, y, *arguments), (x,), (tangent,))[1]
+
+        return jax.vmap(along, out_axes=1)(jnp.eye(len(x)))
 
 
 @lru_cache(maxsize=256)
@@ -61,16 +75,12 @@ def compiled(
 
 def split(array: np.ndarray, lanes: int) -> list[np.ndarray]:
     """An array with the points first, as tiles with the points last. The last point fills the last tile."""
-    tiles = [array[first : first + lanes] for first in range(0, len(array), lanes)]
-    tiles[-1] = np.concatenate([tiles[-1], np.repeat(array[-1:], lanes - len(tiles[-1]), 0)])
-    return [np.ascontiguousarray(np.moveaxis(tile, 0, -1)) for tile in tiles]
+    array = array.transpose(*range(1, array.ndim), 0)
+    tiles = [array[..., first : first + lanes] for first in range(0, array.shape[-1], lanes)]
+    tiles[-1] = tiles[-1].take(np.arange(lanes), -1, mode="clip")
+    return [np.ascontiguousarray(tile) for tile in tiles]
 
 
 def joined(tiles: Sequence[Any], count: int) -> Any:
-    """The reverse of `split`, on every array in a tile's result."""
+    """The reverse of `split`, on every array of a result. In memory the points stay last, which NumPy is fast on."""
     return jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts, -1)[..., :count], -1, 0), *tiles)
-
-
-def as_state(system: System, x: jax.Array) -> State:
-    """The state whose `flatten` is `x`."""
-    return State(x.reshape(-1, *system.equations.shape))
