@@ -40,7 +40,7 @@ CASES = {
     "pi + exponentiale + avogadro / 1e23": np.pi + np.e + 6.02214179,
     '<cn type="rational">-1<sep/>3</cn>': -1 / 3,
     '<cn type="e-notation">1.1<sep/>-7</cn>': 1.1e-7,
-    "<cn>12345678901234</cn>": 12345678901234,
+    '<cn type="integer">12345678901234</cn>': 12345678901234,
     "<semantics><ci>a</ci><annotation>any</annotation></semantics>": A,
     "swapped(a, b)": B - A,
     "<apply><plus/>" + "<ci>a</ci>" * 1500 + "</apply>": 1500 * A,

@@ -2,6 +2,7 @@
 
 import sys
 
+import libsbml
 import pytest
 
 import jaxepi
@@ -101,6 +102,8 @@ INVALID = {
     "<divide> cannot take 1": with_formula("<apply><divide/><cn>1</cn></apply>"),
     '"0,5" is not a number': with_formula("<cn>0,5</cn>"),
     '"2.5" is not a number of type "integer"': with_formula('<cn type="integer">2.5</cn>'),
+    '"5" stands loose': with_formula("<apply><plus/><cn>1</cn> 5 </apply>"),
+    "both an initialAmount and": sbml(species("X", 1, initialConcentration=2)),
     "<math> must hold 1": with_formula("<cn>1</cn><cn>2</cn>"),
     "<piece> elements first": with_formula(
         "<piecewise><otherwise><cn>1</cn></otherwise><piece><cn>2</cn><true/></piece></piecewise>"
@@ -119,7 +122,8 @@ HOSTILE = {
     "line 2: a <!DOCTYPE>": PLAIN.replace("<sbml", '<!DOCTYPE s [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><sbml'),
     "read other files": PLAIN.replace("<sbml", '<!DOCTYPE s [<!ENTITY a SYSTEM "model.xml">]><sbml'),
     "nested more than 500 deep": with_formula("<apply><minus/>" * 50_000 + "<cn>1</cn>" + "</apply>" * 50_000),
-    "terms and the limit": with_formula("<apply><plus/>" + "<ci>k</ci>" * 50_000 + "</apply>"),
+    "more than 2,000 terms": with_formula("<apply><plus/>" + "<ci>k</ci>" * 50_000 + "</apply>"),
+    "strings together": with_formula("<apply><plus/>" * 50 + ("<ci>k</ci>" * 1000 + "</apply>") * 50),
     "unfolds to more than": with_formula("f39(X)", *DOUBLING),
 }
 REFUSED = UNSUPPORTED | INVALID | HOSTILE
@@ -186,6 +190,16 @@ def test_other_files_are_toml(tmp_path):
 def test_level_2(tmp_path):
     model = jaxepi.load(write(tmp_path, LEVEL_2.format(math("1 + 2"), math("k"))))
     assert (model.flows, model.parameters["k"], model.time_unit) == ({"birth": "-> 3 X: k"}, 4, "days")
+
+
+@pytest.mark.parametrize("version", range(1, 6))
+def test_level_2_means_what_level_3_does(tmp_path, version):
+    making = reaction("making", ["Y"], [reference("X", 2)], "q * Y", {"q": 3})
+    elements = compartment("cell", 2, spatialDimensions=3), concentration("Y", 2), event("e", "X > 2", {"k": "X"})
+    text = sbml(*DECAY, *elements, making, version=1).replace("reversible", 'fast="false" reversible')
+    document = libsbml.readSBMLFromString(text)
+    assert document.setLevelAndVersion(2, version, False)
+    assert jaxepi.load(write(tmp_path, libsbml.writeSBMLToString(document))) == jaxepi.load(write(tmp_path, text))
 
 
 def test_a_missing_size_is_one_with_a_warning_if_it_is_needed(tmp_path):

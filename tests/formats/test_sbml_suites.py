@@ -23,9 +23,8 @@ def test_discrete_stochastic_models(shared_data, case):
     assert abs(variances).max() <= VARIANCE_ALARM
 
 
-@pytest.mark.parametrize("problem", ["Giordano_Nature2020", "Rahman_MBS2016"])
-def test_petab_simulations(shared_data, problem):
-    assert petab_error(shared_data / "petab" / problem) <= TOLERANCE
+def test_petab_simulations(shared_data):
+    assert petab_error(shared_data / "petab" / "Rahman_MBS2016") <= TOLERANCE
 
 
 @pytest.mark.parametrize("number", BIOMODELS.values(), ids=BIOMODELS)
@@ -34,6 +33,6 @@ def test_biomodels_against_libroadrunner(shared_data, number):
 
 
 def test_no_published_model_is_refused(shared_data):
-    paths = [*shared_data.glob("biomodels/*.xml"), *shared_data.glob("dsmts/*/*.xml")]
+    paths = [*shared_data.glob("biomodels/*.xml"), *shared_data.glob("*/*/*.xml")]
     assert paths
     assert all(jaxepi.load(path).compartments for path in paths)

@@ -11,6 +11,7 @@ from jaxepi.tables.text import decode, read_bytes
 
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 _CODE_PAGE = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["'](?!utf)([\w.-]+)""", re.IGNORECASE)
+_LONG_INTEGER = re.compile(r"""type=["']integer["'](?=[^<>]{0,200}>\s*[-+]?[0-9]{10,}\s*<)""")
 
 # Published files often break these rules, which have no bearing on a trajectory.
 _METADATA_RULES = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806)}
@@ -28,7 +29,7 @@ def read_document(path: Path) -> libsbml.SBMLDocument:
         text = "\n" * declaration[0].count("\n") + text[declaration.end() :]
     text = f'<?xml version="1.0" encoding="UTF-8"?>{text}'
     check_markup(text)
-    document = libsbml.readSBMLFromString(text)
+    document = libsbml.readSBMLFromString(_LONG_INTEGER.sub('type="real"', text))  # its integers have 32 bits
     for error in map(document.getError, range(document.getNumErrors())):
         if _matters(error):
             raise ModelError(f"line {error.getLine()} is not valid SBML. {_summary(error)}")
@@ -49,5 +50,5 @@ def _matters(error: libsbml.SBMLError) -> bool:
 def _summary(error: libsbml.SBMLError) -> str:
     """libSBML quotes the rule at length, and gives the particulars on a last line."""
     last = error.getMessage().strip().split("\n")[-1].strip()
-    particulars = "" if last.startswith("Reference:") else last[:300]
+    particulars = "" if last.startswith("Reference:") else last.partition(" For more information")[0].strip()[:300]
     return f"{error.getShortMessage().rstrip('.')}. {particulars}".strip()

@@ -43,7 +43,7 @@ class Formulas:
         """`expr` with comparisons such as `t - start > 7` as `t > 7 + start`, at which the engine cuts its step."""
 
         def rewrite(part: Expr, args: list[Expr]) -> Expr:
-            solved = part.op in _MIRRORED and _solve(part.op, *map(self.unfold, args), _comparison)
+            solved = part.op in _MIRRORED and _solve(part.op, self.unfold(args[0]), self.unfold(args[1]), _comparison)
             return solved or with_args(part, args)
 
         return fold(expr, rewrite)

@@ -27,6 +27,7 @@ class _Element:
     is_math: bool
     children: list[str] = field(default_factory=list)
     text: list[str] = field(default_factory=list)
+    terms_below: int = 0  # the most on any way down from a child
 
 
 def check_markup(text: str) -> None:
@@ -49,6 +50,7 @@ def check_markup(text: str) -> None:
     def end(_: str) -> None:
         if (element := opened.pop()).is_math:
             _check_math(element)
+            opened[-1].terms_below = max(opened[-1].terms_below, element.terms_below + len(element.children))
 
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.CharacterDataHandler = lambda data: opened[-1].text.append(data)
@@ -80,10 +82,13 @@ def _check_root(tag: str, attributes: dict[str, str]) -> None:
 
 def _check_math(element: _Element) -> None:
     tag, children = element.tag, element.children
-    if len(children) > MAX_TERMS:
-        raise ModelError(f"<{tag}> has {len(children):,} terms and the limit is {MAX_TERMS:,}. Split the formula.")
+    text = "".join(element.text)
+    if element.terms_below + len(children) > MAX_TERMS:
+        raise ModelError(f"<{tag}> strings together more than {MAX_TERMS:,} terms. Split the formula among rules.")
     if tag == "cn":
-        _check_number("".join(element.text), element.attributes)
+        _check_number(text, element.attributes)
+    elif tag == "apply" and (stray := text.replace("|", "").strip()):
+        raise ModelError(f"{quote(stray)} stands loose in an <apply>. Put a number in <cn>, and an id in <ci>.")
     elif len(children) != _CHILDREN.get(tag, len(children)) or (tag == "math" and len(children) > 1):
         raise ModelError(f"<{tag}> must hold {_CHILDREN.get(tag, 1)} formula(s), but holds {len(children)}.")
     elif tag == "piecewise" and set(children[:-1] if children[-1:] == ["otherwise"] else children) - {"piece"}:

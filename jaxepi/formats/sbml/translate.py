@@ -166,6 +166,8 @@ class _Translation:
         """The value in an element's own attributes. One that nothing uses needs none."""
         element, place = self.symbols.elements[sid], self.symbols.place(sid)
         match element:
+            case libsbml.Species() if element.isSetInitialAmount() and element.isSetInitialConcentration():
+                raise ModelError(f"{place}: it has both an initialAmount and an initialConcentration. Remove one.")
             case libsbml.Species() if element.isSetInitialAmount():
                 return number(element.getInitialAmount())
             case libsbml.Species() if element.isSetInitialConcentration():
