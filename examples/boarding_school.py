@@ -52,7 +52,7 @@ def fit(days: np.ndarray, in_bed: np.ndarray) -> pd.DataFrame:
     density = log_posterior(days, in_bed)
     solver = optx.BFGS(rtol=1e-8, atol=1e-8)
     mode = optx.minimise(lambda logs, _: -density(logs), solver, jnp.log(jnp.array(GUESS))).value
-    spread = np.linalg.inv(-jax.jit(jax.hessian(density))(mode))
+    spread = np.linalg.inv(-jax.jit(jax.jacfwd(jax.jacfwd(density)))(mode))
 
     proposal = multivariate_t(mode, spread, df=5, seed=0)  # heavier tails than the posterior's
     logs = proposal.rvs(DRAWS)

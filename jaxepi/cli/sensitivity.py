@@ -122,6 +122,6 @@ def _report(found: xr.Dataset) -> str:
     for part in display.parts(found):
         shown = part.drop_vars(["mean", "variance"], errors="ignore").isel(time=[-1], missing_dims="ignore")
         lines += ["", display.text(shown.transpose(..., "parameter"), most_rows=200)]
-        if shown.to_dataarray().isnull().any():
+        if any(array.isnull().any() for array in shown.values()):
             lines.append("NaN: that output is constant, or is not finite, or is 0 where an elasticity divides by it.")
     return "\n".join(lines)

@@ -103,12 +103,12 @@ class Response:
 
     def in_parts(self, points: np.ndarray, padded: bool = False) -> Iterator[np.ndarray]:
         """If `padded`, runs fill whole tiles, so that designs of any length share one compilation."""
-        most = 1 << max((_NUMBERS_A_RUN // self.size).bit_length() - 1, 5)
+        numbers = _NUMBERS_A_RUN // 8 if padded else _NUMBERS_A_RUN  # padding is work too
+        most = 1 << max((numbers // self.size).bit_length() - 1, 5)
         most = len(points) if "checkpoint" in self.run else most
         unit = min(self._points_in_a_tile(), most) if padded or len(points) > most else 1
         for first in range(0, len(points), most):
-            part = points[first : first + most]
-            values = self._evaluate(np.pad(part, [(0, -len(part) % unit), (0, 0)], "edge"))[: len(part)]
+            values = self._evaluate(part := points[first : first + most], unit)
             if (lost := ~np.isfinite(values)).any():
                 point, output = np.argwhere(lost)[0]
                 where = ", ".join(f"{name} = {value:g}" for name, value in zip(self.names, part[point]))
@@ -118,18 +118,26 @@ class Response:
                 )
             yield np.where(lost, np.nan, values)
 
-    def _evaluate(self, points: np.ndarray) -> np.ndarray:
-        design = pd.DataFrame(points, columns=self.names) if self.names else None
-        values = np.empty((len(points), self.size))
+    def _evaluate(self, points: np.ndarray, unit: int) -> np.ndarray:
+        """The run is padded to a multiple of `unit` points."""
+        size, count, values = len(points), len(self.outcomes), np.empty((len(points), self.size))
         if not self.simulated.all():
-            values[:, ~self.simulated] = analysis.r0(self.model, sweep=design).values.reshape(-1, 1)
+            values[:, ~self.simulated] = analysis.r0(self.model, sweep=self._design(points)).values.reshape(-1, 1)
         if self.settings is not None:
-            result, count = simulate(self.model, sweep=design, **self.run), len(self.outcomes)
+            padded = np.concatenate([points, points[-1:].repeat(-size % unit, axis=0)])
+            result = simulate(self.model, sweep=self._design(padded), **self.run)
+
+            def rows(statistics: Any) -> np.ndarray:
+                return getattr(statistics, self.statistic).values.reshape(len(padded), -1)[:size]
+
             if self.run["outcomes"]:
-                values[:, np.flatnonzero(self.simulated[:count])] = getattr(result.outcomes, self.statistic).values
+                values[:, np.flatnonzero(self.simulated[:count])] = rows(result.outcomes)
             if self.over_time:
-                values[:, count:] = getattr(result, self.statistic).values.reshape(len(points), -1)
+                values[:, count:] = rows(result)
         return values
+
+    def _design(self, points: np.ndarray) -> pd.DataFrame | None:
+        return pd.DataFrame(points, columns=self.names) if self.names else None
 
     def _points_in_a_tile(self) -> int:
         """Or a multiple of that, for a model so wide that its tiles are smaller."""

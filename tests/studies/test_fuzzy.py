@@ -86,7 +86,9 @@ def test_an_output_that_is_not_finite_spoils_only_its_own_wide_cuts():
         found.expected_value  # noqa: B018
 
 
-def test_trajectories_in_strata_that_are_not_monotone(tmp_path):
+@pytest.mark.parametrize(("many", "error"), [(100, 1e-5), (0, 1e-4)])
+def test_trajectories_in_strata_that_are_not_monotone(many, error, monkeypatch, tmp_path):
+    monkeypatch.setattr("jaxepi.studies.fuzzy.search._MANY_OUTPUTS", many)  # the fine search, then the coarse
     model = jaxepi.Model(
         strata={"age": ["young", "old"]},
         compartments={"X": 1, "Y": 0},
@@ -101,8 +103,8 @@ def test_trajectories_in_strata_that_are_not_monotone(tmp_path):
     ends = [np.einsum("l,t,a->lta", k, found.upper["time"], [1, 2]) for k in numbers["k"].cut(levels)]
     low, high, best = (z * np.exp(-z) for z in (*ends, np.clip(1, *ends)))  # Y / X(0) is greatest at k t = 1
     fewest, most = (start[:, None, None] for start in numbers["X"].cut(levels))
-    np.testing.assert_allclose(found.upper.sel(variable="Y"), most * best, atol=1e-5)
-    np.testing.assert_allclose(found.lower.sel(variable="Y"), fewest * np.minimum(low, high), atol=1e-5)
+    np.testing.assert_allclose(found.upper.sel(variable="Y"), most * best, atol=error)
+    np.testing.assert_allclose(found.lower.sel(variable="Y"), fewest * np.minimum(low, high), atol=error)
     assert float(found.outcomes.upper.sel(level=0, outcome="left")) == pytest.approx(4 * (np.exp(-0.8) + np.exp(-1.6)))
 
     figure = found.plot(tmp_path / "bands.png")

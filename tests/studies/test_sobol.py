@@ -124,6 +124,19 @@ def test_noise_is_the_same_at_every_point_and_the_statistic_is_named():
         np.testing.assert_allclose(found.ST.values[:, 0], totals, rtol=0.03, atol=1e-20)
 
 
+def test_failed_paths_are_reported():
+    model = jaxepi.Model(compartments={"X": 1}, parameters={"k": 1}, flows={"growth": "-> X: k * X^2"})
+    with pytest.warns(JaxepiWarning) as caught:
+        found = jaxepi.sobol(model, {"k": (0.1, 1)}, samples=64, scheme="euler", save_at=[0.5, 2])
+    assert "paths at k = " in str(caught[0].message) and '"X" at t = 2 is not finite' in str(caught[1].message)
+    np.testing.assert_allclose(found.ST.values.ravel(), [1, np.nan], atol=0.3)
+
+
+def test_a_checkpoint(found, tmp_path):
+    assert jaxepi.sobol(STILL, CIRCLE, OUTCOMES, checkpoint=tmp_path / "study.ckpt").equals(found)
+    assert (tmp_path / "study.ckpt").exists()
+
+
 def test_a_cluster_runs_the_points(found):
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_GRID = 2.0**-40  # steps are rounded to this, so that one which aims at a face lands on it
+FINER = 16  # steps end on a grid this much finer than their stencil, so that models close together share points
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Stencil:
         return near / self.near - bend * self.near / 2, hessian
 
     def leaps(self, gradient: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A few points along each projected Newton step uphill, and the rise that the gradient promises for it."""
+        """A few points along each projected Newton step uphill, and the rise that it promises."""
         free = np.where(gradient > 0, self.centre < 1, self.centre > 0)
         bends, directions = np.linalg.eigh(hessian * free[:, None] * free[:, :, None])
         slopes = np.einsum("mad,ma->md", directions, gradient * free)
@@ -48,7 +48,8 @@ class Stencil:
         lengths = slopes / np.maximum(np.maximum(abs(bends), abs(slopes)), np.finfo(float).tiny)
         step = np.einsum("mad,md->ma", directions, lengths) * free
         room = np.where(step > 0, 1 - self.centre, self.centre)
-        to_a_face = np.where(room > 0, room / np.maximum(abs(step), _GRID), np.inf).min(1)
+        to_a_face = np.where(room > 0, room / np.maximum(abs(step), np.finfo(float).eps), np.inf).min(1)
         shares = np.stack(np.broadcast_arrays(1, 0.25, np.minimum(to_a_face, 2)), axis=1)
         points = self.centre[:, None] + shares[..., None] * step[:, None]
-        return (np.round(points / _GRID) * _GRID).clip(0, 1), (slopes * lengths).sum(1)
+        grid = abs(self.near[:, None]) / FINER
+        return (np.round(points / grid) * grid).clip(0, 1), (slopes * lengths).sum(1) / 2

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxepi.errors import warn
-from jaxepi.studies.fuzzy.quadratic import Stencil
+from jaxepi.studies.fuzzy.quadratic import FINER, Stencil
 from jaxepi.studies.response import Response, require_room
 from jaxepi.studies.sampling import sobol_points
 
@@ -20,7 +20,9 @@ _SIGNS = np.array([-1.0, 1.0])
 _MOST_CORNERS = 1024
 _OVERHANG = 0.1  # samples beyond a box are moved onto it, since extremes often lie on its faces and edges
 _PEAKS = 4  # climbed for each bound
-_TOLERANCE, _NOISY_TOLERANCE = 1e-6, 1e-3  # of an output's range in the box
+_FINE, _COARSE, _NOISY = 1e-7, 1e-4, 1e-3  # tolerances, as shares of an output's range in the box
+_MANY_OUTPUTS = 100  # each has climbs of its own, so beyond this those over time get the coarse tolerance
+_OPTIMISM = 4  # a climb goes on while this many times its prospect would widen a bound
 _FIRST_REACH = 1 / 16
 _MOST_ROUNDS = 60
 
@@ -33,10 +35,17 @@ class Climbs(NamedTuple):
     output: np.ndarray
     at: np.ndarray
     height: np.ndarray
-    reach: np.ndarray  # of its stencil
+    reach: np.ndarray  # of its stencil; a power of two
+    bend: np.ndarray  # along each axis, as its last stencil saw it
 
     def only(self, rows: np.ndarray) -> Climbs:
         return Climbs(*(column[rows] for column in self))
+
+    def merged(self) -> Climbs:
+        """Of those that have met on their way to one bound, the highest."""
+        ranked = self.only(np.argsort(-self.height))
+        places = np.column_stack([ranked.box, ranked.side, ranked.output, np.round(ranked.at / _FIRST_REACH * 4)])
+        return ranked.only(np.unique(places, axis=0, return_index=True)[1])
 
 
 class Survey:
@@ -45,7 +54,9 @@ class Survey:
     def __init__(self, response: Response, low: np.ndarray, high: np.ndarray) -> None:
         self.response, self.low, self.high = response, low, high
         self.best = np.full((len(low), len(_SIGNS), response.size), -np.inf)
-        self.tolerance = _NOISY_TOLERANCE if response.noisy else _TOLERANCE
+        self.tolerance = np.full(response.size, _NOISY if response.noisy else _FINE)
+        if response.size > _MANY_OUTPUTS and not response.noisy:
+            self.tolerance[len(response.outcomes) :] = _COARSE
 
     def read(self, box: np.ndarray, at: np.ndarray, output: np.ndarray | None = None) -> np.ndarray:
         """For each row of `at`, in its `box`, the value of its `output` or else of every one."""
@@ -67,6 +78,10 @@ class Survey:
     def negligible(self) -> np.ndarray:
         """For each box and output, a gain not worth the search. It is NaN where the output has been."""
         return np.maximum(self.tolerance * self.best.sum(1), self.response.rounding(self.best.swapaxes(0, 1)))
+
+    def would_widen(self, climbs: Climbs, heights: np.ndarray) -> np.ndarray:
+        record = self.best[climbs.box, climbs.side, climbs.output]
+        return heights > record + self.negligible()[climbs.box, climbs.output]
 
     def _note(self, points: np.ndarray, values: np.ndarray) -> None:
         innermost = ((points[:, None] >= self.low) & (points[:, None] <= self.high)).all(2).sum(1) - 1
@@ -116,11 +131,10 @@ def _peaks(survey: Survey, sample: np.ndarray) -> Climbs:
         is_peak[heights.argmax(0), np.arange(len(outputs))] = True
         ranked = np.argsort(np.where(is_peak, -heights, np.inf), axis=0)[:_PEAKS]
         rank, column = np.nonzero(np.take_along_axis(is_peak, ranked, 0))
-        rows, same = ranked[rank, column], np.ones_like(rank)
-        found.append(
-            (box * same, side * same, outputs[column], sample[rows], heights[rows, column], _FIRST_REACH * same)
-        )
-    return Climbs(*map(np.concatenate, zip(*found)))
+        rows = ranked[rank, column]
+        found.append(np.broadcast_arrays(box, side, outputs[column], rows, heights[rows, column]))
+    box_of, side_of, output, rows, height = map(np.concatenate, zip(*found))
+    return Climbs(box_of, side_of, output, sample[rows], height, np.full(len(rows), _FIRST_REACH), 0 * sample[rows])
 
 
 def _climb(survey: Survey, climbs: Climbs) -> Climbs:
@@ -129,19 +143,21 @@ def _climb(survey: Survey, climbs: Climbs) -> Climbs:
     nearby = survey.heights(climbs, stencil.points)
     slope, curvature = stencil.fit(nearby - climbs.height[:, None])
     leaps, promise = stencil.leaps(slope, curvature)
-    negligible = survey.negligible()[climbs.box, climbs.output]
-    afar, hopeful = np.full(leaps.shape[:2], -np.inf), promise > negligible / 100
+    afar = np.full(leaps.shape[:2], -np.inf)
+    hopeful = survey.would_widen(climbs, climbs.height + _OPTIMISM * promise)
     afar[hopeful] = survey.heights(climbs.only(hopeful), leaps[hopeful])
 
     points = np.concatenate([climbs.at[:, None], stencil.points, leaps], axis=1)
     heights = np.concatenate([climbs.height[:, None], nearby, afar], axis=1)
     best = np.arange(len(heights)), heights.argmax(1)
-    gained, distance = heights[best] - climbs.height > negligible, abs(points[best] - climbs.at).max(1)
+    gain, distance = heights[best] - climbs.height, abs(points[best] - climbs.at).max(1)
     # A stencil's own point may be one of many along a ridge; a Newton step leaves less of the way to go.
-    leapt = best[1] > nearby.shape[1]
-    reach = np.where(leapt, (distance / 4).clip(climbs.reach / 16, climbs.reach), climbs.reach)
-    reach = np.where(gained, reach, climbs.reach / 16)
-    # Until the output is flat at the stencil's scale, a kink or a peak may hide between its points.
-    bent = abs(np.diagonal(curvature, axis1=1, axis2=2)).max(1) * climbs.reach**2 > negligible
-    going = (gained | bent) & (reach > survey.tolerance / 16) & np.isfinite(negligible)
-    return climbs._replace(at=points[best], height=heights[best], reach=reach).only(going)
+    shrink = np.where(best[1] > nearby.shape[1], 4 * climbs.reach / np.maximum(distance, climbs.reach / FINER), 1)
+    shrink = np.where(gain > survey.negligible()[climbs.box, climbs.output], shrink.clip(1, FINER), FINER)
+    reach = climbs.reach / 2 ** np.log2(shrink).round()
+
+    # More may be gained where the quadratic was wrong, or where a kink makes the bend change with the reach.
+    bend = np.diagonal(curvature, axis1=1, axis2=2)
+    prospect = _OPTIMISM * abs(promise - gain) + abs(bend - climbs.bend).max(1) * climbs.reach**2 / 2
+    going = survey.would_widen(climbs, heights[best] + prospect) & (reach > survey.tolerance[climbs.output] / FINER)
+    return climbs._replace(at=points[best], height=heights[best], reach=reach, bend=bend).only(going).merged()
