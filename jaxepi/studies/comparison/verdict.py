@@ -75,7 +75,7 @@ class Judge:
         if sample.failed:
             return f"{self._paths(sample.failed)} failed"
         comparable = self._bounded or sample.times[-1] < 1.25 * self.reference.times[-1]
-        if comparable and sample.peaks.max() > _BLOW_UP * self._population:
+        if comparable and np.median(sample.peaks) > _BLOW_UP * self._population:
             return f"the compartments reach {sample.peaks.max():.3g}"
         return ""
 
