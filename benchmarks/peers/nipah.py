@@ -14,6 +14,7 @@ from benchmarks.harness import CORES
 
 START = (0.5, 0.3, 0.2, 0.1)
 H, SAVES, STEPS_A_SAVE, SIGMA = 0.01, 10, 100, 0.1
+TIMES = tuple(map(float, range(SAVES + 1)))
 
 
 def _generators(count):
@@ -134,7 +135,7 @@ def _diffrax_block(solver, dt, times, sigma, block):
     return sums
 
 
-def with_diffrax(paths, solver=None, dt=H, times=tuple(np.arange(SAVES + 1.0)), sigma=SIGMA, block=2048):
+def with_diffrax(paths, solver=None, dt=H, times=TIMES, sigma=SIGMA, block=2048):
     """`vmap` over blocks that stay in cache, with as many blocks in flight as we have."""
     block = min(block, paths)
     sums = _diffrax_block(solver or diffrax.Euler(), dt, times, sigma, block)

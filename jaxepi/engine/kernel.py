@@ -17,9 +17,9 @@ from jaxepi.engine.tile import Carry, Data, Program, Tile
 from jaxepi.engine.walk import FAILED
 from jaxepi.results.moments import shifted_sums
 
+# Not xla_cpu_copy_insertion_use_region_analysis: it is faster, but miscompiles steps that events cut.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of the state in each step
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the tiles already fill the cores
 }
 

@@ -68,8 +68,8 @@ def moves_of(flow: Flow, compartments: Sequence[Expr], may_reverse: bool) -> lis
 
     def move(sign: int, rate: Expr) -> Move:
         def one_way(expr: Expr) -> Expr:
-            # A rate of exactly zero counts as forwards alone, so that its gradient counts once.
-            return node("where", node(">=" if sign > 0 else ">", expr, ZERO), expr, ZERO) if may_reverse else expr
+            # NaN passes through. A rate of exactly zero counts as forwards alone, so its gradient counts once.
+            return node("where", node("<" if sign > 0 else "<=", expr, ZERO), ZERO, expr) if may_reverse else expr
 
         change = [(i, sign * amount) for i, amount in flow.change]
         sources = tuple((i, -amount) for i, amount in change if amount < 0 and i < len(compartments))

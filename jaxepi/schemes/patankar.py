@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+from jax import lax
+
 from jaxepi.model import Noise, Scalar, State, System
 from jaxepi.model.flows import Move
 from jaxepi.schemes.base import Scheme
@@ -11,7 +14,10 @@ from jaxepi.schemes.transfer import transfer
 
 
 class Patankar(Scheme):
-    """Half a step of noise, a modified Patankar Runge–Kutta step of the flows, half a step of noise."""
+    """Half a step of noise, the flows by a modified Patankar Runge–Kutta scheme, half a step of noise.
+
+    The flows cause most of the error and the noise most of the cost, so the flows take two half-steps.
+    """
 
     name = "patankar"
     order, weak_order, strong_order = 2, 2, 1
@@ -21,7 +27,7 @@ class Patankar(Scheme):
     def step(self, system: System, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
         first, second = Noise(dw[: len(dw) // 2]), Noise(dw[len(dw) // 2 :])
         y = kick(system, t, x, dt, first, share=0.5)
-        y = mprk22(system, t, y, dt)
+        y = lax.fori_loop(0, 2, lambda half, y: mprk22(system, t + jnp.where(half, dt / 2, 0), y, dt / 2), y)
         return kick(system, t + dt, y, dt, second, share=0.5, missed=(x, first))
 
 

@@ -24,6 +24,13 @@ def test_a_campaign_shorter_than_a_step_is_never_stepped_over(scheme):
     assert result.steps.values.tolist() == [6, 7, 6, 7, 5]
 
 
+@pytest.mark.parametrize("day", [0.3, 0.99999, 1])
+def test_a_single_run_is_cut_exactly_at_its_event(day):
+    model = changed(CAMPAIGN, parameters={"rate": 0.5, "day": day}, events=[{"at": "day", "set": {"rate": "rate / 4"}}])
+    left = simulate(model, dt=0.02, save_at=[0.5, 1.5], scheme="rk4").mean[-1, 0]
+    assert left == pytest.approx(1000 * np.exp(-0.5 * day - 0.125 * (1.5 - day)), rel=1e-9)
+
+
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_save_sees_an_event_at_its_own_time(dtype):
     model = Model(compartments={"X": 1}, events=[{"at": [0, "3 * 0.1", 0.7], "set": {"X": "2 * X"}}])

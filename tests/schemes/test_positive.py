@@ -50,7 +50,7 @@ def test_random_flow_graphs(scheme, seed):
     rng, closed, lanes = np.random.default_rng(seed), seed % 2 == 0, 512
     x = 10 ** rng.uniform(-6, 6, (5, lanes)) * (rng.random((5, lanes)) > 0.3)
     dt = 10 ** rng.uniform(-3, 3, lanes)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.disable_jit():
         system = system_of(random_model(rng, closed), "both")
         dw = np.sqrt(dt) * rng.standard_normal((len(system.no_noise()) * (1 + scheme.splits_noise), lanes))
         step = jax.vmap(lambda x, dt, dw: scheme.step(system, dt, x, dt, dw))
@@ -110,3 +110,10 @@ def test_a_negative_rate_runs_its_flow_backwards(scheme):
     end = simulate(model, dt=0.001, save_at=[1], scheme=scheme, variables=["A", "B", "f"]).mean[0]
     gap = np.exp(-2)
     np.testing.assert_allclose(end, [2 - gap, 2 + gap, gap - 1], atol=2e-3)
+
+
+@both_schemes
+@pytest.mark.parametrize("flow", ["X ->: sqrt(1 - t) - 0.5", "-> X: log(1 - t)"])
+def test_a_rate_that_is_not_a_number_fails_the_path(scheme, flow):
+    with pytest.warns(jaxepi.JaxepiWarning, match="1 of 1 paths failed"):
+        simulate(Model(compartments={"X": 5}, flows={"f": flow}), t_end=2, dt=0.3, scheme=scheme)
