@@ -118,9 +118,9 @@ def _settle(
         return Equilibria(anchor, np.zeros((*anchor.shape, problem.size)), free, 0 * anchor)
     laws, fastest = survey(problem, anchor, free)
     limit = follow(problem, anchor, start, free, laws, fastest, bold=needed is None)
-    scale = np.maximum(abs(limit.x), anchor)[:, free].max(1, keepdims=True)
+    scale = np.minimum(np.maximum(abs(limit.x), anchor).max(1, keepdims=True), np.where(anchor > 0, anchor, np.inf))
     vanishing = free & ((limit.exponent > 0.2) | (abs(limit.x) < 1e-19 * scale))
-    x = np.where(vanishing, 0.0, limit.x)
+    x = np.where(vanishing, 0.0, limit.x * (1 - limit.exponent))  # the last stretch, to no dilution at all
     absent = (~vanishing & (limit.exponent < -0.2)).any(1)
     if needed is not None:
         absent |= ~x[:, needed].any(1)

@@ -137,7 +137,8 @@ class Report:
             for dt in self.data.dt.to_numpy() if name in self.data else ():
                 columns[f"{words}, dt={dt:g}"] = self.data[name].sel(dt=dt).to_series().map(_number)
         table = pd.DataFrame(columns).rename_axis(index=None).T
-        return f"Schemes at the {_NAMES[self.data.attrs['at']]} equilibrium (a radius above 1 is unstable)\n{_table(table)}"
+        place = _NAMES[self.data.attrs["at"]]
+        return f"Schemes at the {place} equilibrium (a radius above 1 is unstable)\n{_table(table)}"
 
     def _sweep(self) -> str:
         data = self.data
