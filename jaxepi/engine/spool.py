@@ -18,7 +18,7 @@ class _Slot(NamedTuple):
 class Spool:
     def __init__(self, folder: Path | None, explain: Callable[[OSError], Exception]) -> None:
         """`explain` gives the error to raise for a write that fails."""
-        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY, dir=folder)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY, dir=folder and str(folder))  # noqa: SIM115
         self._explain, self._end = explain, 0
         self._slots: dict[int, _Slot] = {}
 

@@ -13,7 +13,7 @@ import pytest
 import jaxepi
 from jaxepi import JaxepiWarning, ModelError
 from jaxepi.cli import main
-from jaxepi.engine import checkpoint, threads
+from jaxepi.engine import checkpoint
 from jaxepi.engine.fingerprint import differences, fingerprint
 from jaxepi.engine.layout import Layout
 from jaxepi.engine.plan import TileId
@@ -83,16 +83,10 @@ def test_a_finished_run_is_read_without_running_or_writing(finished, monkeypatch
 
 @pytest.mark.parametrize("after", [0, 1, PLAN.batches - 1, PLAN.batches, PLAN.batches + 3, TILES - 1])
 def test_ctrl_c_keeps_every_merged_tile(path, monkeypatch, after):
-    expected, run_tile = straight(), threads.run_tile
+    expected = straight()
     interrupt(monkeypatch, after, checkpoint=path)
-    tiles = []  # not those of the interrupted run, whose threads may be winding down
-
-    def recording(plan, tile, *rest):
-        tiles.extend([tile] * (plan.settings.workers == 3))
-        return run_tile(plan, tile, *rest)
-
-    monkeypatch.setattr(threads, "run_tile", recording)
-    assert_same_bits(simulate(checkpoint=path, workers=3), expected)
+    tiles = record_tiles(monkeypatch)
+    assert_same_bits(simulate(checkpoint=path), expected)
     assert len(tiles) == TILES - after
 
 

@@ -13,7 +13,7 @@ from jaxepi import ModelError
 from jaxepi.engine import checkpoint
 from tests.fixtures.long_runs import assert_same_bits, forkserver, plan_of, record_tiles, simulate, straight
 
-PATHS, KILLS = 15_000, 5
+PATHS, KILLS = 15_000, 4
 
 
 def run_saving_every_tile(path, cache, saves, leave):

@@ -63,7 +63,7 @@ def test_a_disk_that_fills_midway_stops_the_run_at_its_last_save(tmp_path, monke
     assert contents(tmp_path) == {"run.ckpt": last_good[-1]}
     tiles = record_tiles(monkeypatch)
     assert_same_bits(simulate(checkpoint=path), expected)
-    assert len(set(tiles)) == plan.blocks * plan.batches - 5
+    assert len(tiles) == plan.blocks * plan.batches - 5
 
 
 @pytest.mark.parametrize("name", ["result.nc", "result.csv"])

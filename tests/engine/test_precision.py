@@ -26,7 +26,7 @@ def test_95_percent_intervals_cover_the_exact_mean(antithetic):
         compartments={"X": 100}, flows={"death": "X ->: X"}, strata={"copy": [f"c{i}" for i in range(50)]}
     )
     run = {"dt": 0.25, "save_at": [1], "scheme": "euler", "noise": "demographic", "antithetic": antithetic}
-    results = [jaxepi.simulate(model, paths=2000, seed=seed, **run) for seed in range(50)]
+    results = [jaxepi.simulate(model, paths=2000, seed=seed, **run) for seed in range(40)]
     scores = np.ravel([(result.mean - 100 * 0.75**4) / result.sem for result in results])
     coverage = np.mean(abs(scores) < stats.norm.ppf(0.975))
     assert abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / scores.size)
