@@ -105,6 +105,26 @@ def test_any_steps_are_taken_exactly_as_given():
     assert np.isnan(last.mean_error)
 
 
+def test_strata_inputs_events_and_flows(tmp_path):
+    (tmp_path / "rate.csv").write_text("time,rate\n0,0\n0.5,0.5\n1,1\n")
+    model = jaxepi.Model(
+        strata={"age": ["young", "old"]},
+        compartments={"X": [1, 2]},
+        inputs={"rate": {"file": str(tmp_path / "rate.csv"), "column": "rate"}},
+        flows={"arrival": "-> X: rate"},
+        noise={"W": {"X": "0.1 * X"}},
+        events=[{"at": 0.75, "set": {"X": "2 * X"}}],
+        run={"t_end": 1, "quantiles": [0.5]},
+    )
+    run = {"reference": "euler", "reference_dt": 1 / 256, "variables": ["arrival"], "timed": False}
+    table = jaxepi.compare(model, "euler", [0.125, 0.25], **run)
+    assert set(table.verdict) == {"converges"}
+    # By t = 1, Euler's sum of the rate t is (1 - h) / 2.
+    assert table.mean_error.tolist() == pytest.approx((table["dt"] - 1 / 256) / (1 - 1 / 256))
+    with pytest.raises(jaxepi.ModelError, match=r"cut short at t = 0\.5"):
+        jaxepi.compare(model, "euler", [0.3], **run)
+
+
 def test_a_count_scheme_is_held_against_independent_exact_paths():
     model = jaxepi.Model(compartments={"X": 0}, flows={"arrival": "-> X: 20", "exit": "X ->: X"})
     table = jaxepi.compare(model, ["ssa", "binomial"], [1], **AT_ONE).set_index("scheme")

@@ -52,7 +52,7 @@ def test_a_slowed_clock_is_a_wrong_limit():
 
 
 def test_a_scheme_that_makes_people_leaves_the_feasible_region():
-    row = judged("nsfd_printed", 100, params={"beta": 10})
+    row = judged("nsfd_printed", 100, params={"beta": 10, "start": 0.5})
     assert row.verdict == "leaves the feasible region"
     assert "stays within 1" in row.reason
 

@@ -69,7 +69,8 @@ def fitted_order(dts: Sequence[float], errors: Sequence[Estimate], floors: Seque
     if len(resolved) < 2:
         return np.nan
     used = np.clip(sum(dt <= short for dt, _ in resolved), 2, _FITTED_STEPS)
-    return float(np.polyfit(*np.log(sorted(resolved)[:used]).T, 1)[0])
+    log_dt, log_error = np.log(sorted(resolved)[:used]).T
+    return float(np.polyfit(log_dt, log_error, 1)[0])
 
 
 def _strong(difference: np.ndarray) -> Estimate:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax
 
-from jaxepi.engine import simulate
 from jaxepi.engine.plan import Plan
 from jaxepi.engine.settings import Settings
+from jaxepi.engine.simulate import simulate
 from jaxepi.schemes import SSA
 from jaxepi.studies.comparison.runs import Runs, quietly
 

@@ -33,14 +33,14 @@ def reference_steps(dts: Sequence[float], t_end: float, resolving: float) -> dic
         wanted = min(dt / 2 ** math.floor(math.log2(refinement)), resolving)
         # Every run pays for the fine step's random numbers, so a costly one is not shared with far longer steps.
         cheap = min(wanted / _LEAST_REFINEMENT, t_end / _AFFORDABLE)
-        shared = [fine for fine in chosen.values() if fine >= cheap and _divides(2 * fine, dt)]
+        shared = [fine for fine in chosen.values() if fine >= cheap and divides(2 * fine, dt)]
         chosen[dt] = shared[0] if shared else dt / 2 ** math.ceil(math.log2(dt / wanted) - _SLACK)
     return chosen
 
 
 def require_divisor(fine: float, dts: Sequence[float]) -> None:
     for dt in dts:
-        if not _divides(2 * fine, dt):
+        if not divides(2 * fine, dt):
             raise ModelError(
                 f"reference_dt: the step {dt:g} is not an even multiple of {fine:g}. "
                 "Choose one that goes 2, 4, 6, ... times into every step, or leave it out."
@@ -71,5 +71,5 @@ def merged(times: Sequence[np.ndarray], fine: float) -> np.ndarray:
     return fine * np.unique(np.round(np.concatenate(times) / fine))
 
 
-def _divides(part: float, whole: float) -> bool:
+def divides(part: float, whole: float) -> bool:
     return abs(whole / part - round(whole / part)) <= _SLACK * whole / part

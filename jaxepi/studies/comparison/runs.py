@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.engine import simulate
 from jaxepi.engine.plan import Plan
 from jaxepi.engine.settings import Settings, require_model
+from jaxepi.engine.simulate import simulate
 from jaxepi.errors import JaxepiWarning, ModelError, require_known
 from jaxepi.model import Equations, Model, System
+from jaxepi.model.expression import find
 from jaxepi.schemes import CountScheme, Scheme
 
 _SETTINGS = ("t_end", "noise", "paths", "seed", "params", "initial", "save_every", "save_at", "variables", "dtype")
@@ -113,7 +114,14 @@ class Runs:
 
     @cached_property
     def equations(self) -> Equations:
-        return Equations.of(self.settings.model, self.settings.points)
+        return Equations.of(self.settings.model, self.settings.points, noise=self.settings.noise)
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """The times in the model's inputs, after 0. Every run shortens its steps to land on them."""
+        series = self.settings.model.series
+        times = np.concatenate([[], *(series[leaf.value].times for leaf in find("input", self.equations.dynamics))])
+        return np.unique(times[times > 0])
 
     @cached_property
     def shortest_stay(self) -> float:

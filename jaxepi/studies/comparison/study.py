@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxepi.engine.settings import Settings, require_model
+from jaxepi.engine.settings import require_model
 from jaxepi.errors import ModelError, located
 from jaxepi.model import Model
 from jaxepi.model.values import flag, is_list, number_list, positive_number, refuse_repeats
@@ -57,7 +57,7 @@ def compare(
     chosen = _schemes(model, schemes)
     groups = _runs_of(model, chosen, run)
     settings = groups[chosen[0]].settings
-    steps = _steps(settings, dts)
+    steps = _steps(groups[chosen[0]], dts)
     with located(f"{model.place}, timed"):
         flag(timed)
     if reference is not None:
@@ -93,8 +93,10 @@ def verdicts(model: Model, schemes: Schemes, dts: ArrayLike, **run: Any) -> pd.D
     chosen = _schemes(model, schemes)
     groups = _runs_of(model, chosen, run)
     first = groups[chosen[0]]
-    t_end, steps, rest = first.settings.t_end, _steps(first.settings, dts), Rest.of(first)
+    t_end, steps, rest = first.settings.t_end, _steps(first, dts), Rest.of(first)
     dt = grids.resolving_step(t_end, first.shortest_stay)
+    if len(first.knots):
+        dt = min(steps) / np.ceil(min(steps) / dt)  # so that it lands on them too
     judges, rows = {}, []
     for scheme in chosen:
         runs = groups[scheme]
@@ -197,9 +199,14 @@ def _schemes(model: Model, schemes: Any) -> list[Scheme]:
     return chosen
 
 
-def _steps(settings: Settings, dts: Any) -> list[float]:
+def _steps(runs: Runs, dts: Any) -> list[float]:
+    settings = runs.settings
+
+    def cuts(dt: float) -> list[float]:
+        return [knot for knot in runs.knots if knot < settings.t_end and not grids.divides(dt, knot)]
+
     if dts is None:
-        return [settings.dt * multiple for multiple in _DEFAULT_MULTIPLES]
+        dts = [settings.dt * n for n in _DEFAULT_MULTIPLES if not cuts(settings.dt * n)] or [settings.dt]
     with located(f"{settings.model.place}, dts"):
         steps = [positive_number(dt) for dt in number_list(dts)]
         if not steps:
@@ -207,6 +214,11 @@ def _steps(settings: Settings, dts: Any) -> list[float]:
         refuse_repeats(steps)
         if (most := settings.t_end / min(steps)) > _MOST_STEPS:
             raise ModelError(f"{min(steps):g} would take {most:.3g} steps and the limit is {_MOST_STEPS:,}. Raise it.")
+        if dt := next(filter(cuts, steps), None):
+            raise ModelError(
+                f"a step of {dt:g} would be cut short at t = {cuts(dt)[0]:g}, a time in the model's inputs. "
+                "Choose steps that divide those times."
+            )
     return steps
 
 

@@ -48,7 +48,7 @@ class Judge:
         if self._bounded and np.mean(sample.peaks > self._ceiling) > _STRAYS:
             reached = f"the population reaches {sample.peaks.max():.4g}"
             return Verdict.INFEASIBLE, f"{reached}, and the model's stays within {self._population:.4g}"
-        if self._settles_elsewhere(sample):
+        if self._settles_elsewhere(scheme, dt, sample):
             return Verdict.WRONG_LIMIT, "it comes to rest away from where the model does"
         if repelled:
             return Verdict.DIVERGES, f"it cannot stay at the model's stable equilibrium (spectral radius {radius:.4g})"
@@ -79,7 +79,7 @@ class Judge:
             return f"the compartments reach {sample.peaks.max():.3g}"
         return ""
 
-    def _settles_elsewhere(self, sample: Sample) -> bool:
+    def _settles_elsewhere(self, scheme: Scheme, dt: float, sample: Sample) -> bool:
         if self.runs.settings.noisy or self.reference.failed:
             return False
         size = sizes(self.reference.values)
@@ -89,7 +89,9 @@ class Judge:
             return len(late) > 1 and np.ptp(late, axis=0).max() < _SETTLED
 
         distance = abs(sample.values[-1] - self.reference.values[-1]) / size
-        return settled(sample) and settled(self.reference) and distance.max() > _ELSEWHERE
+        if not (settled(sample) and settled(self.reference) and distance.max() > _ELSEWHERE):
+            return False
+        return settled(self.runs.sample(scheme, dt, sample.times[-1] - dt * np.array([1, 0])))  # and is not a cycle
 
     def _paths(self, share: float) -> str:
         paths = self.runs.settings.paths

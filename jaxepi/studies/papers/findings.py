@@ -18,6 +18,8 @@ from jaxepi.results.files import PathLike, write_csv
 
 YES, NO, IN_PART = "yes", "no", "in part"
 
+Figures = Mapping[str, Callable[[Path], None]]  # each computes and writes its picture when called
+
 
 class Finding(NamedTuple):
     quantity: str
@@ -58,7 +60,7 @@ class Reproduction:
     model: Model
     found: Sequence[Finding]
     tables: Mapping[str, pd.DataFrame]
-    figures: Mapping[str, Callable[[Path], object]]  # each computes and writes its picture when called
+    figures: Figures
     shown: Mapping[str, str]  # the tables that the text includes, and their titles
 
     @property

@@ -5,7 +5,7 @@ from functools import partial
 
 from jaxepi import analysis, catalog
 from jaxepi.model import Model
-from jaxepi.studies.papers.findings import Finding, Reproduction, formula, number, state
+from jaxepi.studies.papers.findings import Figures, Finding, Reproduction, formula, number, state
 from jaxepi.studies.papers.steps import CONVERGES, DIVERGES, Radii, StepStudy, draw_ensembles, transition_form
 
 SCENARIOS = ("endemic", "disease_free")
@@ -28,7 +28,7 @@ def reproduce() -> Reproduction:
         *(steps.positivity("Section 4.3", dt) for dt in (1, 100)),
         *(radii.finding("Fig. 6", scenario) for scenario in SCENARIOS),
     ]
-    figures = {
+    figures: Figures = {
         "ensembles": partial(draw_ensembles, model=model, scenarios=SCENARIOS, dt=1e-4, t_end=0.1),
         "steps": partial(steps.draw, variable="S", dts=steps.dts),
         "radii": radii.draw,

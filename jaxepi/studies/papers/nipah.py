@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxepi import analysis, catalog
 from jaxepi.model import Model
-from jaxepi.studies.papers.findings import Finding, Reproduction, claim, formula, state
+from jaxepi.studies.papers.findings import Figures, Finding, Reproduction, claim, formula, state
 from jaxepi.studies.papers.steps import (
     CONVERGES,
     DIVERGES,
@@ -52,7 +52,7 @@ def reproduce() -> Reproduction:
         *(radii.finding("Theorem 6", scenario) for scenario in SCENARIOS),
     ]
     tables = {"table_3": table_3, "steps": steps.table, "radii": radii.table}
-    figures = {
+    figures: Figures = {
         "ensembles": partial(draw_ensembles, model=model, scenarios=SCENARIOS, dt=0.05, t_end=30),
         "steps": partial(steps.draw, variable="I", dts=[0.01, 1, 2, 100]),
         "radii": radii.draw,

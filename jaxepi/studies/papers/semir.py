@@ -15,7 +15,7 @@ from jaxepi.model import Model
 from jaxepi.results.figures import COLOURS, finish, legend, panels
 from jaxepi.studies.comparison.runs import quietly
 from jaxepi.studies.fuzzy import Triangular
-from jaxepi.studies.papers.findings import Finding, Reproduction, claim, formula, number
+from jaxepi.studies.papers.findings import Figures, Finding, Reproduction, claim, formula, number
 from jaxepi.studies.papers.steps import CONVERGES, DIVERGES, Radii, StepStudy, draw_ensembles
 
 CASES = ("low", "medium", "high")
@@ -46,7 +46,7 @@ def reproduce() -> Reproduction:
             _dropped_lag(solutions.sel(x=model.parameters["x"], tau=1)),
         ]
     tables = {"r0": _r0_table(r0), "cases": _cases(solutions), "steps": steps.table, "radii": radii.table}
-    figures = {
+    figures: Figures = {
         "cases": partial(draw_ensembles, model=model, scenarios=CASES, dt=0.05, t_end=30),
         "steps": partial(_draw_steps, steps=steps),
         "radii": radii.draw,

@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from jaxepi import analysis, catalog
 from jaxepi.engine import simulate
 from jaxepi.model import Model
 from jaxepi.results.figures import COLOURS, finish, panels
-from jaxepi.studies.papers.findings import Finding, Reproduction, claim, number, state
+from jaxepi.studies.papers.findings import Figures, Finding, Reproduction, claim, number, state
 from jaxepi.studies.papers.steps import (
     CONVERGES,
     DIVERGES,
@@ -54,7 +53,7 @@ def reproduce() -> Reproduction:
         *(radii.finding("Section 4.5", scenario) for scenario in SCENARIOS),
     ]
     tables = {"correlations": table_3, "steps": steps.table, "radii": radii.table}
-    figures = {
+    figures: Figures = {
         "ensembles": partial(draw_ensembles, model=model, scenarios=SCENARIOS, dt=0.1, t_end=60),
         "steps": partial(steps.draw, variable="I", dts=[0.01, 5, 7, 100]),
         "radii": radii.draw,
@@ -103,7 +102,7 @@ def correlations(model: Model, curve: pd.DataFrame) -> pd.DataFrame:
 def _draw_correlations(path: Path, model: Model, curve: pd.DataFrame) -> None:
     figure, axes = panels(2 * len(TABLE_3), path)
     views = [("over time", curve, "-"), ("across paths at t = 100", _at_rest(model), ".")]
-    for row, (title, points, style) in zip(np.reshape(axes, (2, -1)), views):  # type: ignore[arg-type]
+    for row, (title, points, style) in zip((axes[:3], axes[3:]), views):
         for ax, (x, y) in zip(row, TABLE_3):
             ax.plot(points[x], points[y], style, color=COLOURS[0], markersize=1)
             ax.set(xlabel=x, ylabel=y)

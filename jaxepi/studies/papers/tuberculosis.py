@@ -15,7 +15,7 @@ from jaxepi.results import Result
 from jaxepi.results.figures import COLOURS, finish, legend, panels
 from jaxepi.schemes import PrintedDenominator, SaturatingDenominator, Scheme, ThetaMilstein
 from jaxepi.studies.comparison.runs import quietly
-from jaxepi.studies.papers.findings import Finding, Reproduction, claim, formula
+from jaxepi.studies.papers.findings import Figures, Finding, Reproduction, claim, formula
 
 STRAINS = ("s", "m", "x")
 PRINTED = ThetaMilstein(denominator=PrintedDenominator())  # the paper's theta = 0
@@ -39,7 +39,7 @@ def reproduce() -> Reproduction:
     }
     found = [*_reproduction_numbers(model), *_mean_square(), *_denominator(solutions), *_large_steps(model)]
     finals = pd.DataFrame({name: mean.isel(time=-1).to_pandas() for name, mean in solutions.items()}).reset_index()
-    figures = {
+    figures: Figures = {
         "noise": partial(_draw_noise, model=model),
         "denominators": partial(_draw_denominators, solutions=solutions),
         "mean_square": _draw_mean_square,
