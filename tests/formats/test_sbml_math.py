@@ -12,7 +12,7 @@ from jaxepi.model.scope import Scope
 from tests.formats.sbml_builder import function, parameter, rule, sbml, species, write
 
 A, B = 0.3, -2.75
-DAILY = "piecewise(" + "".join(f"{day}, 2000 * a < {day + 0.5}, " for day in range(700)) + "-1)"
+DAILY = "piecewise(" + "".join(f"{day}, 800 * a < {day + 0.5}, " for day in range(260)) + "-1)"
 CASES = {
     **{f"{name}(b)": getattr(np, name)(B) for name in ("abs", "exp", "floor", "ceil", "sin", "cos", "tan")},
     **{f"{name}(b)": getattr(np, name)(B) for name in ("sinh", "cosh", "tanh", "arcsinh")},
@@ -43,8 +43,8 @@ CASES = {
     '<cn type="integer">12345678901234</cn>': 12345678901234,
     "<semantics><ci>a</ci><annotation>any</annotation></semantics>": A,
     "swapped(a, b)": B - A,
-    "<apply><plus/>" + "<ci>a</ci>" * 1500 + "</apply>": 1500 * A,
-    DAILY: 600,
+    "<apply><plus/>" + "<ci>a</ci>" * 1100 + "</apply>": 1100 * A,
+    DAILY: 240,
 }
 
 

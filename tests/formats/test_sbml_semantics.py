@@ -167,7 +167,7 @@ AFTER = {"a": 2, "b": 1, "k": 1.5, "k0": 3, "q": 9, "C": 10, "late": 101.5, "per
 
 @pytest.mark.parametrize(
     ("elements", "expected", "scheme"),
-    [(TIMING, FIRED, "patankar"), (TIMING, FIRED, "ssa"), (INTERPLAY, AFTER | {"sees_new": 1}, "patankar")],
+    [(TIMING, FIRED, "euler"), (TIMING, FIRED, "ssa"), (INTERPLAY, AFTER | {"sees_new": 1}, "euler")],
     ids=["timing", "timing under ssa", "interplay"],
 )
 def test_events_fire_when_and_as_sbml_says(tmp_path, elements, expected, scheme):

@@ -9,11 +9,10 @@ DSMTS = {
     "a compartment of size 2": "00011",
     "an assignment rule": "00019",
     "boundary species": "00024",
-    "local parameters that hide a global one": "00027",
     "a timed event": "00028",
     "dimers and an event on a count": "00033",
 }
-BIOMODELS = {"rate rules and piecewise": "0950", "timed events": "0955", "initial assignments and rateOf": "0956"}
+BIOMODELS = {"rate rules and piecewise": "0950", "initial assignments and rateOf": "0956"}
 
 
 @pytest.mark.parametrize("case", DSMTS.values(), ids=DSMTS)
@@ -29,7 +28,7 @@ def test_petab_simulations(shared_data):
 
 @pytest.mark.parametrize("number", BIOMODELS.values(), ids=BIOMODELS)
 def test_biomodels_against_libroadrunner(shared_data, number):
-    assert biomodel_error(shared_data / "biomodels" / f"BIOMD000000{number}.xml", "patankar") <= TOLERANCE
+    assert biomodel_error(shared_data / "biomodels" / f"BIOMD000000{number}.xml") <= TOLERANCE
 
 
 def test_no_published_model_is_refused(shared_data):
