@@ -16,6 +16,7 @@ import numpy as np
 import optimistix as optx
 import pandas as pd
 from jax.scipy.stats import expon, nbinom, norm
+from scipy.special import softmax
 from scipy.stats import multivariate_t
 
 import jaxepi
@@ -47,20 +48,25 @@ def log_posterior(days: np.ndarray, in_bed: np.ndarray) -> Density:
     return density
 
 
-def fit(days: np.ndarray, in_bed: np.ndarray) -> pd.DataFrame:
-    """Posterior means and 95% intervals."""
-    density = log_posterior(days, in_bed)
-    solver = optx.BFGS(rtol=1e-8, atol=1e-8)
-    mode = optx.minimise(lambda logs, _: -density(logs), solver, jnp.log(jnp.array(GUESS))).value
-    spread = np.linalg.inv(-jax.jit(jax.jacfwd(jax.jacfwd(density)))(mode))
-
-    proposal = multivariate_t(mode, spread, df=5, seed=0)  # heavier tails than the posterior's
-    logs = proposal.rvs(DRAWS)
-    heights = np.nan_to_num(jax.jit(jax.vmap(density))(logs), nan=-np.inf)  # a path fails far out in a tail
-    weights = np.asarray(jax.nn.softmax(heights - proposal.logpdf(logs)))
+def weighted_draws(density: Density, mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Importance sampling. Each round's draws shape the next one's, from a start that is wider than needed."""
+    heights_at, spread = jax.jit(jax.vmap(density)), 0.1 * np.eye(len(mode))
+    for seed in range(3):
+        proposal = multivariate_t(mode, spread, df=5, seed=seed)  # heavier tails than the posterior's
+        logs = proposal.rvs(DRAWS)
+        heights = np.nan_to_num(heights_at(logs), nan=-np.inf)  # a path fails far out in a tail
+        weights = softmax(heights - proposal.logpdf(logs))
+        spread = np.cov(logs.T, aweights=weights)
     if 1 / (weights**2).sum() < DRAWS / 20:
         raise SystemExit("the posterior is too far from normal for importance sampling. Use MCMC.")
+    return logs, weights
 
+
+def fit(days: np.ndarray, in_bed: np.ndarray) -> pd.DataFrame:
+    """Posterior means and 95% intervals."""
+    density, solver = log_posterior(days, in_bed), optx.BFGS(rtol=1e-8, atol=1e-8)
+    mode = optx.minimise(lambda logs, _: -density(logs), solver, jnp.log(jnp.array(GUESS))).value
+    logs, weights = weighted_draws(density, np.asarray(mode))
     draws = pd.DataFrame(np.exp(logs), columns=UNKNOWNS).assign(R0=lambda d: d["beta"] / d["gamma"])
     low, high = np.quantile(draws.to_numpy(), [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
     return pd.DataFrame({"mean": weights @ draws, "2.5%": low, "97.5%": high})

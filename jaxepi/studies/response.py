@@ -154,7 +154,7 @@ class Response:
     def quantity(self) -> str:
         """What is analysed, in words."""
         if self.settings is None:
-            return "R0, which no noise enters"
+            return "R0"
         if not self.noisy:
             return "the solution without noise"
         if self.settings.paths == 1:

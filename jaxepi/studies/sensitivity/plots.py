@@ -66,7 +66,7 @@ def _bars(ax: Axes, cell: xr.Dataset, measures: list[str]) -> dict[str, Any]:
     ax.set_yticks(rows, map(plain, cell["parameter"].values))
     ax.set_xlabel(_MEASURES[measures[0]] if len(measures) == 1 else "share of the variance")
     if measures == ["prcc"]:
-        ax.set_xlim(-1, 1)
+        ax.set(xlim=(-1, 1), xticks=[-1, -0.5, 0, 0.5, 1])
     return keys
 
 
