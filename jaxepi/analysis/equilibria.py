@@ -10,7 +10,7 @@ from jaxepi.analysis.conservation import counters, survey
 from jaxepi.analysis.continuation import follow
 from jaxepi.analysis.derivatives import linearise
 from jaxepi.analysis.problem import Problem
-from jaxepi.errors import located, require_known
+from jaxepi.errors import located, quote, require_known
 from jaxepi.model import Model
 from jaxepi.model.model import Table
 
@@ -70,7 +70,12 @@ def neutral_modes(problem: Problem, found: Equilibria) -> np.ndarray:
 def disease_free(problem: Problem) -> Equilibria:
     """Where the population settles from its start, once the infected are put back among the susceptible."""
     start = cured_start(problem)
-    return _settle(problem, start, start, ~problem.mask(problem.infection.infected) & ~counters(problem))
+    found = _settle(problem, start, start, ~problem.mask(problem.infection.infected) & ~counters(problem))
+    frozen = (np.diagonal(found.laws, axis1=1, axis2=2) > 1 - 1e-9) & (start > 0)
+    immune = frozen.any(0) & ~problem.mask([j for origins in problem.infection.origins for j in origins])
+    for name in dict.fromkeys(np.repeat(problem.equations.names, problem.width)[immune].tolist()):
+        problem.note(f"{quote(name)} keeps its starting value in the disease-free state, and so in R0.")
+    return found
 
 
 def invaded_state(problem: Problem) -> Equilibria:

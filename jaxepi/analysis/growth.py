@@ -49,7 +49,7 @@ def _growth(problem: Problem) -> np.ndarray:
         return np.stack([rates, errors], 1)
     drift, noise = part(jacobian(problem, x), infected), part(noise_slopes(problem, x), infected)
     rates[~np.isfinite(noise).all((1, 2, 3))] = np.nan
-    _refuse_noise_with_lags(problem, x, infected, noise.any((1, 2, 3)))
+    _refuse_noise_with_lags(problem, x, infected, noise)
     if len(rows := np.flatnonzero(noise.any((1, 2, 3)) & ~np.isnan(rates))):
         rates[rows] = -np.inf
         for block in blocks(drift[rows].any(0) | noise[rows].any((0, 1))):
@@ -58,12 +58,12 @@ def _growth(problem: Problem) -> np.ndarray:
     return np.stack([rates, errors], 1)
 
 
-def _refuse_noise_with_lags(problem: Problem, x: np.ndarray, infected: np.ndarray, shaken: np.ndarray) -> None:
+def _refuse_noise_with_lags(problem: Problem, x: np.ndarray, infected: np.ndarray, noise: np.ndarray) -> None:
     late = lagged_slopes(problem, x, infected)[0].any((1, 2, 3))
     in_noise = find("delay", [shake.amplitude for shake in problem.equations.shakes])
     for delay, lags in zip(problem.equations.delays, problem.lags().T):
         late |= (lags > 0) & (delay in in_noise and delay.value in problem.infection.infected)
-    if (late & shaken).any():
+    if noise[late].any():
         raise ModelError(
             f"{problem.model.place}: growth_rate cannot account for noise on the infected together with a delay() "
             'of them. Pass noise="none" for the effect of the lag, or set the lag to 0 for that of the noise.'

@@ -1,12 +1,13 @@
 """Linear algebra on many small matrices, where one LAPACK call for each would be most of the cost."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 _SMALL = 12  # rows; beyond this LAPACK is faster
 
 
-def blocks(pattern: np.ndarray) -> list[np.ndarray]:
+def blocks(pattern: ArrayLike) -> list[np.ndarray]:
     """The diagonal blocks of a matrix with this pattern, once it is permuted to be block triangular."""
     labels = connected_components(pattern, connection="strong")[1]
     return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels)]

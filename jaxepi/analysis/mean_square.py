@@ -15,6 +15,7 @@ from jaxepi.analysis.steps import Block, checked_scheme, checked_steps, incremen
 from jaxepi.errors import ModelError
 from jaxepi.model import Model
 from jaxepi.model.model import Table
+from jaxepi.model.values import is_list
 from jaxepi.schemes import Scheme
 
 MAX_SIZE = 64  # state variables; the second moments are half its square
@@ -53,7 +54,7 @@ def mean_square_radius(
         found = locate(problem, at)
         each = np.repeat(np.arange(len(problem)), len(steps))
         dts, cases = np.tile(steps, len(problem)), problem[each]
-        links = noise_slopes(problem, found.x).any(1)[each] if noisy else None
+        links = (abs(noise_slopes(problem, found.x)).sum(1) > 0)[each] if noisy else None
         # Moments that mix two blocks grow no faster than one of the blocks' own, by Cauchy and Schwarz.
         radii = (
             (block.rows, _block_radius(cases, chosen, block, dts) if noisy else block.radius**2)
@@ -61,7 +62,8 @@ def mean_square_radius(
         )
         return largest(len(each), radii, neutral_modes(problem, found)[each]).reshape(-1, len(steps))
 
-    return problem.label("mean_square_radius", problem.gather(analyse, len(steps)), {"dt": steps})
+    radii = problem.label("mean_square_radius", problem.gather(analyse, len(steps)), {"dt": steps})
+    return radii if is_list(dt) else radii.squeeze("dt")
 
 
 def _block_radius(problem: Problem, scheme: Scheme, block: Block, dt: np.ndarray) -> np.ndarray:

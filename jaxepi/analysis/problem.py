@@ -101,15 +101,11 @@ class Problem:
         """`kernel(tile, *fixed, *arrays)` over all rows, as a function of the arrays."""
         shapes = tuple((name, value.shape) for name, value in self.values.items())
         function, swept = compiled(kernel, fixed, self.equations, shapes), self.points.swept_values(self.values)
-        numbers = np.vstack(
-            [
-                swept[name][self.rows].reshape(len(self), -1).T
-                if name in swept
-                else np.broadcast_to(value.reshape(-1, 1), (value.size, len(self)))
-                for name, value in self.values.items()
-            ]
-            or [np.zeros((1, len(self)))]
-        )
+        numbers, first = np.empty((sum(value.size for value in self.values.values()) or 1, len(self))), 0
+        for name, value in self.values.items():
+            given = swept[name][self.rows] if name in swept else value
+            numbers[first : first + value.size] = given.reshape(-1, value.size).T
+            first += value.size
         lanes = lanes_for(self.size)
         tiles = split(numbers.T, lanes)
 

@@ -36,7 +36,7 @@ def mean_square_stability(
     `factor` is E[z₁²] / z₀² for one step, `stable` is where that is below 1, and `exact` is the equation's own
     factor. `dt` matters only for the printed schemes and for a denominator function. `plot` names a picture.
     """
-    p, q = _axis("p", p, np.linspace(-6, 2, 100)), _axis("q", q, np.linspace(0, 3, 61))
+    p, q = _axis("p", p, np.linspace(-6, 4, 120)), _axis("q", q, np.linspace(0, 3, 61))
     with located("dt"):
         dt = positive_number(dt)
     if abs(q).max() > MAX_Q:

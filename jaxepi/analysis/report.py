@@ -20,7 +20,7 @@ from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.reproduction import r0
 from jaxepi.analysis.stability import largest_stable_step, spectral_radius
 from jaxepi.analysis.steps import checked_steps, differentiable_scheme
-from jaxepi.errors import JaxepiWarning, ModelError, located
+from jaxepi.errors import JaxepiWarning, ModelError, located, quote
 from jaxepi.model import Model
 from jaxepi.model.values import refuse_repeats
 from jaxepi.results.files import PathLike, require_writable, whole_file, write_csv
@@ -28,6 +28,7 @@ from jaxepi.results.result import SUFFIXES
 from jaxepi.schemes import Scheme
 
 _WIDTH, _ROWS = 110, 40
+_OWN_NAMES = {"kind", "scheme", "mode", "strain", "quantity", "value", "equilibrium", "growth_rate"}
 _NAMES = {"endemic": "endemic", "disease_free": "disease-free"}
 
 
@@ -52,6 +53,8 @@ class Report:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxepiWarning)  # each is a note too
             problem = at_kind(Problem.of(model, None, None, sweep), "endemic" if at is None else at)
+            for name in {*problem.points.columns, *model.strata} & _OWN_NAMES:
+                raise ModelError(f"the report uses the name {quote(name)} itself. Rename it in the model.")
             chosen = [differentiable_scheme(scheme) for scheme in schemes]
             with located("schemes"):
                 refuse_repeats(scheme.label for scheme in chosen)
@@ -74,7 +77,10 @@ class Report:
             ).assign(quantity=name)
             for name, array in self.data.items()
         ]
-        frame, swept = pd.concat(frames, ignore_index=True), [str(name) for name in self.data.r0.coords]
+        frame, swept = (
+            pd.concat(frames, ignore_index=True),
+            [str(name) for name in self.data.reproduction_number.coords],
+        )
         labels = [name for name in frame if name not in (*swept, "quantity", "value")]
         return frame[[*swept, "quantity", *labels, "value"]].astype({"mode": "Int64"})
 
@@ -89,30 +95,25 @@ class Report:
 
     def __str__(self) -> str:
         title = f"{self.model.name}: {self.model.description}".removesuffix(": ")
-        body = [self._sweep()] if self.data.r0.ndim else [self._thresholds(), self._equilibria(), self._schemes()]
+        body = (
+            [self._sweep()]
+            if self.data.reproduction_number.ndim
+            else [self._thresholds(), self._equilibria(), self._schemes()]
+        )
         notes = [textwrap.fill(f"Note: {note}", _WIDTH, subsequent_indent=" " * 6) for note in self.notes]
         return "\n\n".join(filter(None, [title, *body, "\n".join(notes)]))
 
     def _thresholds(self) -> str:
         data = self.data
-        lines = [f"R0           {data.r0.item():.7g}"]
+        lines = [f"R0           {data.reproduction_number.item():.7g}"]
         if data.sizes["strain"] > 1:
-            lines += [f"  {name:<10} {value:.7g}" for name, value in data.strain_r0.to_series().items()]
+            lines += [f"  {name:<10} {value:.7g}" for name, value in data.strain_number.to_series().items()]
         if "growth_rate" in data:
             rate, error = data.growth_rate.item(), data.attrs["growth_rate_standard_error"]
-            fate = (
-                "grows"
-                if rate > 0
-                else "dies out"
-                if rate < 0
-                else "is at its threshold"
-                if rate == 0
-                else "is unknown"
-            )
+            fate = {1: "grows", -1: "dies out", 0: "is at its threshold"}.get(np.sign(round(rate, 14)), "is unknown")
+            margin = f" ± {error:.1g}" if error > 1e-6 * abs(rate) else ""
             noise = "with the noise, " if self.model.noise else ""
-            lines.append(
-                f"Growth rate  {rate:.6g}{f' ± {error:.1g}' if error else ''}  ({noise}a rare infection {fate})"
-            )
+            lines.append(f"Growth rate  {rate:.6g}{margin}  ({noise}a rare infection {fate})")
         return "\n".join(lines)
 
     def _equilibria(self) -> str:
@@ -145,7 +146,7 @@ class Report:
         endemic = data.sel(kind="endemic", drop=True)
         infected = endemic.equilibrium.sel(variable=self.model.disease["infected"])
         columns = {
-            "R0": (data.r0, _number),
+            "R0": (data.reproduction_number, _number),
             "endemic infected": (infected.sum(["variable", *self.model.strata], skipna=False), _number),
             "which is": (endemic.eigenvalue_real.isel(mode=0, drop=True), _verdict),
         }
@@ -153,16 +154,12 @@ class Report:
             columns["growth rate"] = (data.growth_rate, _number)
         for name in data.scheme.to_numpy() if "scheme" in data.dims else ():
             columns[f"{name} step"] = (data.largest_stable_step.sel(scheme=name), _step)
-        points = data.r0.to_dataframe().reset_index().drop(columns="r0").map(_number)
-        table = points.assign(
-            **{name: [*map(show, array.to_numpy().ravel())] for name, (array, show) in columns.items()}
-        )
-        steps = (
-            f"\nEach step is the largest stable one at the {_NAMES[data.attrs['at']]} equilibrium."
-            if "scheme" in data.dims
-            else ""
-        )
-        return table.to_string(index=False, max_rows=_ROWS) + steps
+        points = data.reproduction_number.to_dataframe().reset_index().drop(columns="reproduction_number").map(_number)
+        found = {name: [*map(show, array.to_numpy().ravel())] for name, (array, show) in columns.items()}
+        lines = [pd.concat([points, pd.DataFrame(found)], axis=1).to_string(index=False, max_rows=_ROWS, col_space=10)]
+        if "scheme" in data.dims:
+            lines.append(f"Each step is the largest stable one at the {_NAMES[data.attrs['at']]} equilibrium.")
+        return "\n".join(lines)
 
 
 class _Parts:
@@ -181,7 +178,7 @@ class _Parts:
 
     def add_thresholds(self) -> None:
         by_strain = self.get(r0, by_strain=True)
-        self.found.update(r0=by_strain.max("strain", skipna=False), strain_r0=by_strain)
+        self.found.update(reproduction_number=by_strain.max("strain", skipna=False), strain_number=by_strain)
         try:
             self.found["growth_rate"] = self.get(growth_rate)
             self.attrs["growth_rate_standard_error"] = self.found["growth_rate"].attrs.pop("standard_error")
@@ -226,4 +223,4 @@ def _step(value: float) -> str:
 
 
 def _verdict(top: float) -> str:
-    return "unstable" if top > 0 else "stable" if top < 0 else "neutral" if top == 0 else "-"
+    return "unstable" if top > 0 else "stable" if top < 0 else "neutrally stable" if top == 0 else "-"

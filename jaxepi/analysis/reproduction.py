@@ -106,7 +106,7 @@ def _split_by_stratum(problem: Problem, groups: dict[str, np.ndarray]) -> dict[s
         return np.stack(mixes, 1)
 
     split = {}
-    for (name, variables), mixes in zip(groups.items(), problem.gather(mixing).any(0)):
+    for (name, variables), mixes in zip(groups.items(), problem.gather(mixing).T):
         apart = {f"{name}[{label}]": variables[k :: problem.width] for k, label in enumerate(labels)}
-        split.update({name: variables} if mixes else apart)
+        split.update({name: variables} if mixes.any() else apart)
     return split

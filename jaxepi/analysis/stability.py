@@ -13,6 +13,7 @@ from jaxepi.analysis.steps import checked_scheme, checked_steps, step_blocks
 from jaxepi.analysis.tiles import lanes_for
 from jaxepi.model import Model
 from jaxepi.model.model import Table
+from jaxepi.model.values import is_list
 from jaxepi.schemes import Scheme
 
 _NEUTRAL = 1e-10  # how far rounding may move a multiplier of exactly 1
@@ -41,7 +42,8 @@ def spectral_radius(
         found = locate(problem, at)
         return _radii(problem, chosen, found.x, neutral_modes(problem, found), np.tile(steps, (len(problem), 1)))
 
-    return problem.label("spectral_radius", problem.gather(analyse, len(steps)), {"dt": steps})
+    radii = problem.label("spectral_radius", problem.gather(analyse, len(steps)), {"dt": steps})
+    return radii if is_list(dt) else radii.squeeze("dt")
 
 
 def largest_stable_step(

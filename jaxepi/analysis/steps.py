@@ -142,7 +142,8 @@ def _homogeneous(
     trace, growth = trace_amount(x, 1e-12), np.full(len(rows), np.nan)
 
     def slopes_at(which: np.ndarray) -> np.ndarray:
-        x[np.ix_(which, variables)] = trace[which] * np.maximum(mix[which], 1e-30)
+        amount = trace[which] / np.fmax(growth[which, None], 1)  # still a trace after the step
+        x[np.ix_(which, variables)] = amount * np.maximum(mix[which], 1e-30)
         return part(step_jacobian(problem[which], scheme, x[which], dt[which]), variables)
 
     # The step takes `mix` to J(mix) mix, so this is Newton's method for proportions that it keeps.

@@ -77,10 +77,17 @@ def split(array: np.ndarray, lanes: int) -> list[np.ndarray]:
     """An array with the points first, as tiles with the points last. The last point fills the last tile."""
     array = array.transpose(*range(1, array.ndim), 0)
     tiles = [array[..., first : first + lanes] for first in range(0, array.shape[-1], lanes)]
-    tiles[-1] = tiles[-1].take(np.arange(lanes), -1, mode="clip")
+    padded, filled = np.empty((*array.shape[:-1], lanes)), tiles[-1].shape[-1]
+    padded[..., :filled], padded[..., filled:] = tiles[-1], array[..., -1:]
+    tiles[-1] = padded
     return [np.ascontiguousarray(tile) for tile in tiles]
 
 
 def joined(tiles: Sequence[Any], count: int) -> Any:
     """The reverse of `split`, on every array of a result. In memory the points stay last, which NumPy is fast on."""
-    return jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts, -1)[..., :count], -1, 0), *tiles)
+
+    def join(*parts: jax.Array) -> np.ndarray:
+        whole = np.concatenate([np.asarray(part) for part in parts], -1)[..., :count]
+        return whole.transpose(-1, *range(whole.ndim - 1))
+
+    return jax.tree.map(join, *tiles)

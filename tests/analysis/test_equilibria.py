@@ -74,6 +74,20 @@ def test_vector_and_host():
     assert_allclose(equilibrium(VECTOR_HOST), expected, rtol=1e-11)
 
 
+def test_a_closed_sir_model_never_has_one():
+    sweep = {"beta": np.geomspace(0.01, 100, 200)}
+    assert equilibrium(SIRS, params={"mu": 0, "omega": 0}, sweep=sweep).isnull().all()
+
+
+def test_vector_and_host_far_from_their_start_over_many_orders_of_magnitude():
+    ranges = {"a": (-2, 1), "r": (-3, 0), "g": (-2, 1), "hatch": (0, 10), "Sh": (0, 7)}
+    rng = np.random.default_rng(0)
+    p = pd.DataFrame({name: 10 ** rng.uniform(*ends, 1000) for name, ends in ranges.items()})
+    squared = p.hatch / p.g / (p.Sh + 1) * p.a**2 * 0.5 * 0.4 / (p.r * p.g)
+    hosts = (p.Sh + 1) * (squared - 1) / (squared + p.a * 0.4 / p.g)
+    assert_allclose(equilibrium(VECTOR_HOST, sweep=p).sel(variable="Ih"), hosts.where(squared > 1), rtol=1e-9)
+
+
 def test_the_fitter_strain_excludes_the_other_even_if_absent_at_the_start():
     beta2 = np.array([0.5, 2, 3 - 1e-6, 3 + 1e-6, 50])
     best = np.maximum(beta2, 3)

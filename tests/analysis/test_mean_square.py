@@ -49,15 +49,15 @@ def test_the_radius_of_euler_against_kronecker_products():
 def test_the_radius_with_noise_on_a_flow():
     radii = mean_square_radius(SIS, scheme="euler", dt=0.5, sweep={"beta": [0.1, 0.6], "sigma": [0.1, 1]})
     expected = np.maximum((1 + 0.5 * (radii.beta - 0.2)) ** 2 + 0.5 * radii.sigma**2, 1)  # the size is conserved
-    assert_allclose(radii.isel(dt=0), expected, rtol=1e-12)
+    assert_allclose(radii, expected, rtol=1e-12)
     assert mean_square_radius(SIS, scheme="euler", dt=1, at="endemic", params={"beta": 0.1}).isnull().all()
 
 
 def test_the_radius_of_patankar_at_an_empty_compartment_is_that_of_its_step():
-    """With pure growth at the rate 1, a step is Heun's times an exact lognormal factor."""
+    """With pure growth at the rate 1, a step is two of Heun's half-steps times an exact lognormal factor."""
     dt = np.array([0.1, 2])
     radii = mean_square_radius(LAGGED, dt=dt, params={"tau": 0, "sigma": 0.8})
-    assert_allclose(radii, (1 + dt + dt**2 / 2) ** 2 * np.exp(0.64 * dt), rtol=1e-8)
+    assert_allclose(radii, (1 + dt / 2 + dt**2 / 8) ** 4 * np.exp(0.64 * dt), rtol=1e-8)
     with pytest.warns(JaxepiWarning, match="too strong"):
         mean_square_radius(LAGGED, dt=1, params={"tau": 0, "sigma": 9})
 

@@ -45,6 +45,7 @@ def test_each_strain_has_its_own_number():
 def test_those_who_start_immune_stay_so_only_if_immunity_lasts():
     numbers = r0(SIRS, params={"mu": 0}, initial={"R": 1e6}, sweep={"omega": [0, 0.01]})
     assert_allclose(numbers, [1.5, 3], rtol=1e-9)
+    assert '"R" keeps its starting value' in numbers.notes
 
 
 def test_a_population_with_no_steady_size_is_taken_at_its_start():

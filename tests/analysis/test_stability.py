@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,10 +8,11 @@ from numpy.testing import assert_allclose
 
 import jaxepi
 from jaxepi import eigenvalues, largest_stable_step, spectral_radius
-from jaxepi.model import State
-from jaxepi.schemes import as_scheme
+from jaxepi.analysis import steps
+from jaxepi.model import Equations, State, System
+from jaxepi.schemes import Patankar
 from tests.analysis.models import LAGGED, SIRS, SIS, TWO_STRAINS
-from tests.support import slope, system_of
+from tests.support import slope
 
 NIPAH = jaxepi.load("nipah")
 PAPERS = {  # the steps, then the radii of euler, rk4, nsfd_printed and nsfd
@@ -51,24 +54,36 @@ def test_a_positive_scheme_has_the_threshold_of_the_model(scheme):
 def _iterated_growth(model, state, trace, dts):
     """The mean factor by which Patankar's own step multiplies a trace added to the empty compartments."""
     with jax.enable_x64(True):
-        system, scheme, empty = system_of(model), as_scheme("patankar"), np.array(state) == 0
-
-        def growth(dt):
-            def step(mix, _):
-                x = scheme.step(system, 0.0, State(jnp.where(empty, 1e-20 * mix, np.array(state))), dt, State([]))
-                mix = x.flatten() * empty * 1e20
-                return mix / mix.sum(), jnp.log(mix.sum())
-
-            return jnp.exp(jax.lax.scan(step, jnp.array(trace, float), length=6000)[1][1200:].mean())
-
-        return np.asarray(jax.jit(jax.vmap(growth))(jnp.array(dts)))
+        arrays = (np.array(numbers, float) for numbers in (state, trace, dts))
+        return np.asarray(_iterate(Equations.of(*model.points()), model.values(), *arrays))
 
 
-@pytest.mark.parametrize("beta", [2.5, 4, 40])
+@partial(jax.jit, static_argnums=0)
+def _iterate(equations, values, state, trace, dts):
+    system = System.of(equations, values, {}, jnp.float64)
+
+    def growth(dt):
+        def step(mix, _):
+            x = Patankar().step(system, 0.0, State(jnp.where(state == 0, 1e-30 * mix, state)), dt, State([]))
+            mix = x.flatten() * (state == 0) * 1e30
+            return mix / mix.sum(), jnp.log(mix.sum())
+
+        return jnp.exp(jax.lax.scan(step, trace, length=6000)[1][1200:].mean())
+
+    return jax.vmap(growth)(dts)
+
+
+@pytest.mark.parametrize("beta", [2.5, 4, 40, 4000])
 def test_patankar_at_the_disease_free_state_is_what_stepping_gives(beta):
     model, dt = NIPAH.replace(params={"beta": beta}), [0.1, 1.0, 10.0, 1000.0]
     infection = _iterated_growth(model, [1, 0, 0, 0], [0, 1, 1, 1], dt)
     assert_allclose(spectral_radius(model, dt=dt, at="disease_free"), infection, rtol=1e-6)
+
+
+def test_proportions_that_do_not_settle_are_stepped(monkeypatch):
+    monkeypatch.setattr(steps, "_REFINEMENTS", 1)
+    expected = _iterated_growth(NIPAH, [1, 0, 0, 0], [0, 1, 1, 1], [0.1, 1.0, 10.0, 1000.0])
+    assert_allclose(spectral_radius(NIPAH, dt=[1, 10], at="disease_free"), expected[1:3], rtol=1e-6)
 
 
 def test_patankar_where_one_strain_is_absent_is_what_stepping_gives():
@@ -102,4 +117,4 @@ def test_the_largest_step_of_other_schemes():
 
 
 def test_a_lag_of_zero_is_no_obstacle():
-    assert_allclose(spectral_radius(LAGGED, scheme="euler", dt=0.25, params={"tau": 0}), [0.75])
+    assert float(spectral_radius(LAGGED, scheme="euler", dt=0.25, params={"tau": 0})) == pytest.approx(0.75)

@@ -30,7 +30,7 @@ def test_the_report_and_its_table(capsys, tmp_path):
         assert line in text
     assert re.search(r"largest stable step 0\.7\d+ any", text)
     table = pd.read_csv(tmp_path / "a.csv")
-    assert_allclose(table.query("quantity == 'r0'").value, [64 / 45])
+    assert_allclose(table.query("quantity == 'reproduction_number'").value, [64 / 45])
     assert_allclose(table.query("quantity == 'equilibrium' and kind == 'endemic' and variable == 'E'").value, 0.11875)
     assert_allclose(table.query("quantity == 'spectral_radius' and dt == 1").value, [1.668221, 0.824561], rtol=1e-6)
 
