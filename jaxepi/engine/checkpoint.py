@@ -43,7 +43,7 @@ def open_checkpoint(path: PathLike, plan: Plan) -> Iterator[tuple[Plan, Checkpoi
         raise ModelError(f'checkpoint: expected a file\'s path, such as "run.ckpt", but got {quote(path)}.')
     path = require_writable(path).absolute()
     with ExitStack() as stack:
-        spool = stack.enter_context(closing(Spool(path.resolve().parent, partial(unwritable, path))))
+        spool = stack.enter_context(closing(Spool(str(path.resolve().parent), partial(unwritable, path))))
         try:
             stack.enter_context(sole_use(path))
             remove_scratch(path)

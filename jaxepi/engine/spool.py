@@ -3,7 +3,6 @@
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 IN_MEMORY = 32 << 20  # bytes; a smaller spool never touches the disk
@@ -16,9 +15,9 @@ class _Slot(NamedTuple):
 
 
 class Spool:
-    def __init__(self, folder: Path | None, explain: Callable[[OSError], Exception]) -> None:
+    def __init__(self, folder: str | None, explain: Callable[[OSError], Exception]) -> None:
         """`explain` gives the error to raise for a write that fails."""
-        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY, dir=folder and str(folder))  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY, dir=folder)  # noqa: SIM115
         self._explain, self._end = explain, 0
         self._slots: dict[int, _Slot] = {}
 
