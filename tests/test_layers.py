@@ -30,6 +30,7 @@ def imported_layers(path):
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             continue
+        names = [name for name in names if name != "jaxepi.__version__"]
         yield from ([*name.split("."), "the top"][1] for name in names if name.split(".")[0] == "jaxepi")
 
 

@@ -15,7 +15,7 @@ import xarray as xr
 from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.tiles import compiled, joined, lanes_for, split
 from jaxepi.errors import ModelError, quote, warn
-from jaxepi.model import Equations, Model, Points
+from jaxepi.model import Equations, Model, Points, require_model
 from jaxepi.model.model import Table
 
 MAX_SIZE = 2000  # state variables; the matrices are dense
@@ -37,8 +37,7 @@ class Problem:
 
     @classmethod
     def of(cls, model: Model, params: Table, initial: Table, sweep: Any, noisy: bool = False) -> Problem:
-        if not isinstance(model, Model):
-            raise ModelError(f"expected a Model, but got {quote(model)}. Get one from jaxepi.load(name_or_path).")
+        require_model(model)
         infection = Infection.of(model)
         run = model.run
         model, points = model.replace(params=run.get("params"), initial=run.get("initial")).points(

@@ -23,7 +23,7 @@ from jaxepi.analysis.steps import checked_steps, differentiable_scheme
 from jaxepi.errors import JaxepiWarning, ModelError, located, quote
 from jaxepi.model import Model
 from jaxepi.model.values import refuse_repeats
-from jaxepi.results.files import PathLike, require_writable, whole_file, write_csv
+from jaxepi.results.files import PathLike, require_writable, write_csv, write_netcdf
 from jaxepi.results.result import SUFFIXES
 from jaxepi.schemes import Scheme
 
@@ -89,9 +89,7 @@ class Report:
         if path.suffix.lower() == ".csv":
             write_csv(self.to_dataframe(), path)
             return
-        content = self.data.to_netcdf(engine="h5netcdf")
-        with whole_file(path) as scratch:
-            scratch.write_bytes(content)
+        write_netcdf(self.data, path)
 
     def __str__(self) -> str:
         title = f"{self.model.name}: {self.model.description}".removesuffix(": ")

@@ -1,14 +1,20 @@
 """jaxepi analyze"""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
 from jaxepi.analysis.report import Report
-from jaxepi.cli.options import numbers, parsed, with_model, with_sweep
+from jaxepi.cli.options import (
+    names,
+    numbers,
+    out_option,
+    parsed,
+    with_model,
+    with_sweep,
+)
 from jaxepi.model import Model
-from jaxepi.results.files import require_writable
-from jaxepi.results.result import SUFFIXES
 
 
 @click.command()
@@ -19,18 +25,16 @@ from jaxepi.results.result import SUFFIXES
     "--scheme",
     default="patankar,nsfd,euler,rk4",
     show_default=True,
-    callback=parsed(lambda text: [] if text == "none" else [name.strip() for name in text.split(",")]),
+    callback=parsed(lambda text: [] if text == "none" else names(text)),
     metavar="NAMES",
     help='The schemes whose stability to find, or "none".',
 )
 @click.option("--dt", "--dts", callback=parsed(numbers), metavar="STEPS", help="Steps for the radii, as in 0.1,1,10.")
 @click.option("--at", help="Where to judge the schemes: endemic (if there is one) or disease_free.")
 @click.option("--mean-square", "mean_squares", is_flag=True, help="Find the mean-square radii too.")
-@click.option("--out", metavar="FILE.csv|.nc", help="Where to write everything.")
-def analyze(model: Model, out: str | None, **arguments: Any) -> None:
+@out_option
+def analyze(model: Model, out: Path | None, **arguments: Any) -> None:
     """Print R0, the equilibria, and how long a step each scheme can take."""
-    if out is not None:
-        require_writable(out, SUFFIXES)
     report = Report.of(model, **arguments)
     if out is not None:
         report.save(out)

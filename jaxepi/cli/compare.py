@@ -1,25 +1,33 @@
 """jaxepi compare"""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 import pandas as pd
 
-from jaxepi.cli.options import number, numbers, parsed, with_ensemble, with_model
+from jaxepi.cli.cluster import with_scheduler
+from jaxepi.cli.options import (
+    names,
+    number,
+    numbers,
+    output_option,
+    parsed,
+    save_at_option,
+    variables_option,
+    with_ensemble,
+    with_model,
+)
 from jaxepi.errors import located
 from jaxepi.model import Model
 from jaxepi.model.values import positive_number
 from jaxepi.results.figures import PICTURE_SUFFIXES
-from jaxepi.results.files import require_writable, write_csv
+from jaxepi.results.files import write_csv
 from jaxepi.studies import comparison
 from jaxepi.studies.comparison.study import DEFAULT_SCHEMES
 from jaxepi.studies.comparison.table import MEASURES
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
 
 
 @click.command()
@@ -37,8 +45,8 @@ def _names(text: str) -> list[str]:
     "--dts", "--dt", multiple=True, metavar="STEPS", help="Such as 0.01,0.1,1; around the model's by default."
 )
 @with_ensemble
-@click.option("--variables", callback=parsed(_names), metavar="NAMES", help="What to measure the errors on.")
-@click.option("--save-at", callback=parsed(numbers), metavar="TIMES", help="When to measure them.")
+@variables_option
+@save_at_option
 @click.option("--reference", help="The scheme taken as the truth.")
 @click.option("--reference-dt", type=float, help="Its step.")
 @click.option(
@@ -52,25 +60,23 @@ def _names(text: str) -> list[str]:
 @click.option(
     "--of", type=click.Choice(list(MEASURES)), default="moments", help="The error meant; mean and variance by default."
 )
-@click.option("--out", metavar="FILE.csv", help="Where to write the whole table.")
-@click.option("--plot", metavar="FILE.png", help="Where to write the work-precision plot; also .pdf or .svg.")
+@with_scheduler
+@output_option("--out", [".csv"], "the whole table")
+@output_option("--plot", PICTURE_SUFFIXES, "the work-precision plot")
 def compare(
     model: Model,
     schemes: list[str],
     dts: list[str],
     accuracy: float,
     of: str,
-    out: str | None,
-    plot: str | None,
+    out: Path | None,
+    plot: Path | None,
     **arguments: Any,
 ) -> None:
     """Compare schemes across step sizes: verdicts, errors and costs."""
-    for path, suffixes in ((out, [".csv"]), (plot, PICTURE_SUFFIXES)):
-        if path is not None:
-            require_writable(path, suffixes)
     with located("--dts"):
         steps = [dt for text in dts for dt in numbers(text)]
-    table = comparison.compare(model, _names(",".join(schemes)), steps or None, **arguments)
+    table = comparison.compare(model, names(",".join(schemes)), steps or None, **arguments)
     if out is not None:
         write_csv(table, out)
     click.echo("\n\n".join(_report(table, accuracy, of)))

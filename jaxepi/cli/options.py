@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import wraps
+from pathlib import Path
 from typing import Any
 
 import click
@@ -13,6 +14,9 @@ from jaxepi.errors import ModelError, located, quote
 from jaxepi.model import Model
 from jaxepi.model.points import MAX_POINTS
 from jaxepi.model.values import finite_number, refuse_repeats, whole_number
+from jaxepi.results.figures import PICTURE_SUFFIXES
+from jaxepi.results.files import require_writable
+from jaxepi.results.result import SUFFIXES
 
 Command = Callable[..., None]
 
@@ -34,6 +38,10 @@ def numbers(text: str) -> list[float]:
     with located("the COUNT of FIRST:LAST:COUNT"):
         values = np.linspace(first, last, whole_number(count, 2, MAX_POINTS))
     return [float(f"{value:.15g}") for value in values]
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def parsed(read: Callable[[str], Any]) -> Callable[..., Any]:
@@ -105,8 +113,8 @@ def with_sweep(command: Command) -> Command:
         if design is not None:
             if sweep is not None:
                 raise ModelError("give --sweep or --design, not both.")
-            names = [*model.parameters, *model.compartments]
-            sweep = pd.DataFrame(tables.read_design(design, names=names, **reading))
+            known = [*model.parameters, *model.compartments]
+            sweep = pd.DataFrame(tables.read_design(design, names=known, **reading))
         command(model=model, sweep=sweep, **options)
 
     return sweeping
@@ -126,6 +134,24 @@ def with_ensemble(command: Command) -> Command:
     return command
 
 
+def output_option(flag: str, suffixes: Sequence[str], content: str) -> Callable[[Command], Command]:
+    """A path that is refused at once if it could not be written."""
+
+    def callback(_: click.Context, option: click.Parameter, text: str | None) -> Path | None:
+        return None if text is None else require_writable(text, suffixes)
+
+    return click.option(flag, callback=callback, metavar=f"FILE{'|'.join(suffixes)}", help=f"Where to write {content}.")
+
+
+out_option = output_option("--out", SUFFIXES, "the result")
+plot_option = output_option("--plot", PICTURE_SUFFIXES, "a picture")
+save_every_option = click.option("--save-every", type=float, help="The time between saves.")
+save_at_option = click.option(
+    "--save-at", callback=parsed(numbers), metavar="TIMES", help="The times to save, as in 0,7,30."
+)
+variables_option = click.option(
+    "--variables", callback=parsed(names), metavar="NAMES", help="What to follow over time, as in I,infection."
+)
 scheme_option = click.option(
     "--scheme", help="patankar (the default), nsfd, euler, rk4, theta_milstein, ssa, binomial, ..."
 )

@@ -9,9 +9,14 @@ from jaxepi.cli.cluster import with_scheduler
 from jaxepi.cli.options import (
     dt_option,
     numbers,
+    out_option,
     outcome_option,
     parsed,
+    plot_option,
+    save_at_option,
+    save_every_option,
     scheme_option,
+    variables_option,
     with_ensemble,
     with_model,
     with_sweep,
@@ -19,9 +24,7 @@ from jaxepi.cli.options import (
 from jaxepi.engine import simulate
 from jaxepi.errors import ModelError
 from jaxepi.model import Model
-from jaxepi.results.figures import PICTURE_SUFFIXES
-from jaxepi.results.files import require_writable
-from jaxepi.results.result import SUFFIXES
+from jaxepi.results.files import outcomes_path
 
 
 @click.command()
@@ -31,14 +34,9 @@ from jaxepi.results.result import SUFFIXES
 @with_ensemble
 @with_sweep
 @outcome_option
-@click.option("--save-every", type=float, help="The time between saves.")
-@click.option("--save-at", callback=parsed(numbers), metavar="TIMES", help="The times to save, as in 0,7,30.")
-@click.option(
-    "--variables",
-    callback=parsed(lambda text: [name.strip() for name in text.split(",")]),
-    metavar="NAMES",
-    help="What to save, as in I,infection.",
-)
+@save_every_option
+@save_at_option
+@variables_option
 @click.option("--quantiles", callback=parsed(numbers), metavar="LEVELS", help="Such as 0.05,0.95.")
 @click.option("--covariance", is_flag=True, default=None, help="Find covariances too, for a .nc file.")
 @click.option("--keep-paths", type=int, help="How many whole paths to keep, for a plot or a .nc file.")
@@ -47,14 +45,12 @@ from jaxepi.results.result import SUFFIXES
 @click.option("--dtype", help="float64 or float32.")
 @click.option("--checkpoint", metavar="PATH", help="A file that keeps the progress. The same command resumes from it.")
 @with_scheduler
-@click.option("--out", metavar="FILE.csv|.nc", help="Where to write the result.")
-@click.option("--plot", metavar="FILE.png", help="Where to write a picture; also .pdf or .svg.")
-def run(model: Model, out: str | None, plot: str | None, checkpoint: str | None, **arguments: Any) -> None:
+@out_option
+@plot_option
+def run(model: Model, out: Path | None, plot: Path | None, checkpoint: str | None, **arguments: Any) -> None:
     """Run an ensemble and print its statistics at the last save."""
-    wanted = ((out, SUFFIXES), (plot, PICTURE_SUFFIXES))
-    outputs = [require_writable(path, suffixes) for path, suffixes in wanted if path is not None]
-    outputs += [path.with_suffix(".outcomes" + path.suffix) for path in outputs]
-    if checkpoint and Path(checkpoint).expanduser().resolve() in [path.resolve() for path in outputs]:
+    outputs = [path.resolve() for path in (out, out and outcomes_path(out), plot) if path]
+    if checkpoint and Path(checkpoint).expanduser().resolve() in outputs:
         raise ModelError(f"--checkpoint: the output would overwrite {checkpoint}. Name another file, such as run.ckpt.")
     result = simulate(model, checkpoint=checkpoint, **arguments)
     if out is not None:

@@ -1,5 +1,6 @@
 """jaxepi sensitivity"""
 
+from pathlib import Path
 from typing import Any
 
 import click
@@ -9,20 +10,22 @@ from jaxepi.cli.cluster import with_scheduler
 from jaxepi.cli.options import (
     dt_option,
     named,
+    names,
     number,
-    numbers,
+    out_option,
     outcome_option,
     parsed,
+    plot_option,
+    save_at_option,
+    save_every_option,
     scheme_option,
+    variables_option,
     with_ensemble,
     with_model,
     with_sweep,
 )
 from jaxepi.errors import ModelError, quote
 from jaxepi.model import Model
-from jaxepi.results.figures import PICTURE_SUFFIXES
-from jaxepi.results.files import require_writable
-from jaxepi.results.result import SUFFIXES
 from jaxepi.studies import display
 from jaxepi.studies.sensitivity import elasticities, plot_sensitivity, prcc, sobol
 
@@ -35,10 +38,6 @@ def _range(text: str) -> list[float]:
     if len(ends := text.split(":")) != 2:
         raise ModelError(f"{quote(text)} is not a range. Write LOW:HIGH, as in 2:5.")
     return list(map(number, ends))
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
 
 
 @click.command()
@@ -57,28 +56,25 @@ def _names(text: str) -> list[str]:
     help="A parameter or start that is uncertain.",
 )
 @outcome_option
-@click.option("--variables", callback=parsed(_names), metavar="NAMES", help="What to analyse over time, as in S,I.")
+@variables_option
 @click.option("--samples", callback=parsed(number), metavar="N", help="4,096 for sobol and 1,000 for prcc.")
-@click.option("--parameters", callback=parsed(_names), metavar="NAMES", help="Whose elasticities; all by default.")
+@click.option("--parameters", callback=parsed(names), metavar="NAMES", help="Whose elasticities; all by default.")
 @click.option("--step", type=float, help="Find elasticities by central differences of this relative size, as in 0.05.")
 @click.option("--statistic", help="What to analyse of noisy paths: mean (the default), std or var.")
 @scheme_option
 @dt_option
 @with_ensemble
 @with_sweep
-@click.option("--save-every", type=float, help="The time between saves of the variables.")
-@click.option("--save-at", callback=parsed(numbers), metavar="TIMES", help="The times to save, as in 0,7,30.")
+@save_every_option
+@save_at_option
 @with_scheduler
-@click.option("--out", metavar="FILE.csv|.nc", help="Where to write the result.")
-@click.option("--plot", metavar="FILE.png", help="Where to write a picture; also .pdf or .svg.")
-def sensitivity(model: Model, method: str | None, out: str | None, plot: str | None, **options: Any) -> None:
+@out_option
+@plot_option
+def sensitivity(model: Model, method: str | None, out: Path | None, plot: Path | None, **options: Any) -> None:
     """Find which parameters matter to outcomes, to R0 or to the variables over time.
 
     The default is the outcomes in the model's [run] table, or else R0. For R0 beside others, add --outcome R0=r0.
     """
-    for path, suffixes in ((out, SUFFIXES), (plot, PICTURE_SUFFIXES)):
-        if path is not None:
-            require_writable(path, suffixes)
     given = {name: value for name, value in options.items() if value is not None}
     found = _study(model, method or ("sobol" if "ranges" in given else "elasticities"), given)
     if out is not None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxepi.engine.schedule import save_times
 from jaxepi.errors import ModelError, located, quote, require_known, warn
-from jaxepi.model import Model, Points
+from jaxepi.model import Model, Points, require_model
 from jaxepi.model.noise import NOISE_KINDS
 from jaxepi.model.values import (
     finite_number,
@@ -114,11 +114,6 @@ class Settings:
         elsewhere = ("model", "points", "saves", "workers")
         recorded = {name: value for name, value in vars(self).items() if name not in elsewhere}
         return {**recorded, "scheme": self.scheme.label}
-
-
-def require_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise ModelError(f"expected a Model, but got {quote(model)}. Get one from jaxepi.load(name_or_path).")
 
 
 def _times(read: Callable[..., Any], model: Model, end_given: bool) -> tuple[float, float, np.ndarray]:

@@ -15,11 +15,11 @@ from jaxepi.engine.layout import Layout
 from jaxepi.engine.plan import Plan, TileId
 from jaxepi.engine.random import hashed
 from jaxepi.engine.schedule import Stretch
-from jaxepi.engine.settings import Settings, require_model
+from jaxepi.engine.settings import Settings
 from jaxepi.engine.tile import Carry, Data, Program, Tile
 from jaxepi.engine.walk import FAILED
 from jaxepi.errors import ModelError, located, quote, require_known
-from jaxepi.model import Model
+from jaxepi.model import Model, require_model
 from jaxepi.model.parser import start_key
 from jaxepi.model.values import table
 from jaxepi.schemes import Scheme

@@ -41,6 +41,15 @@ def sqrt(x: Any) -> jax.Array:
 sqrt.defjvps(lambda dx, root, x: dx * jnp.where(x > 0, 0.5 / jnp.where(x > 0, root, 1), 0))
 
 
+@jax.custom_jvp
+def _divide(a: Any, b: Any) -> jax.Array:
+    """JAX's own slope squares `b`, which underflows in a population that is dying out."""
+    return jnp.divide(a, b)
+
+
+_divide.defjvps(lambda da, _, a, b: da / b, lambda db, quotient, a, b: -quotient * (db / b))
+
+
 def _power(base: Any, exponent: Any) -> jax.Array:
     if isinstance(exponent, float):  # a general power does not vectorise
         if exponent.is_integer() and abs(exponent) <= 64:
@@ -57,7 +66,9 @@ def apply(xp: Any, expr: Expr, args: list[Any]) -> Any:
         case "number", []:
             return expr.value
         case "/", [a, b]:  # 0 / 0 is 0: an empty population has no contacts
-            return xp.divide(a, b if isinstance(b, float) and b else xp.where((a == 0) & (b == 0), 1.0, b))
+            if isinstance(b, float) and b:
+                return a / b
+            return (_divide if xp is jnp else np.divide)(a, xp.where((a == 0) & (b == 0), 1.0, b))
         case "scale", [quotient, a]:  # (c / d) * a, where it stands for c * a / d
             return xp.where(xp.isinf(quotient) & (a == 0), 0.0, quotient) * a
         case "^", [a, b]:

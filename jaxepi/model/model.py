@@ -197,3 +197,8 @@ class Model:
 def _in_order(tables: Mapping[str, Any]) -> str:
     """Tables as text. Order counts, as it decides the random numbers and the sequence of updates."""
     return repr(tables)
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"expected a Model, but got {quote(model)}. Get one from jaxepi.load(name_or_path).")

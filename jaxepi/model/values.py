@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxepi import tables
@@ -47,8 +48,11 @@ def is_list(value: Any) -> bool:
 
 def number_list(values: Any) -> np.ndarray:
     """One number or a list of them, as a vector."""
-    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiu":
-        if np.isfinite(values).all():
+    if isinstance(values, jax.core.Tracer):
+        raise ModelError("these must be known before compiling. Give a list or a NumPy array, not a traced one.")
+    if hasattr(values, "__array__"):
+        values = np.asarray(values)
+        if values.ndim == 1 and values.dtype.kind in "fiu" and np.isfinite(values).all():
             return values.astype(float)
         values = values.tolist()
     return np.array([finite_number(value) for value in (values if is_list(values) else [values])])
@@ -103,6 +107,8 @@ def stratified_value(value: Any, labels: tuple[str, ...], folder: Path) -> Any:
         return tables.read_array(path, labels, **options).tolist()
     if hasattr(value, "reindex"):
         value = _in_order(value, labels)
+    elif hasattr(value, "__array__"):
+        value = np.asarray(value)
     rows = [number_list(row).tolist() if is_list(row) else finite_number(row) for row in value]
     widths = {len(row) if isinstance(row, list) else None for row in rows}
     if len(rows) != len(labels) or widths not in ({None}, {len(labels)}):

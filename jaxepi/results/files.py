@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
+import xarray as xr
 
 from jaxepi.errors import ModelError
 
@@ -72,6 +73,17 @@ def _sync_folder(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def outcomes_path(path: Path) -> Path:
+    """Where the outcomes go, beside a CSV file of values over time."""
+    return path.with_suffix(".outcomes" + path.suffix)
+
+
+def write_netcdf(dataset: xr.Dataset, path: PathLike) -> None:
+    content = bytes(dataset.to_netcdf(engine="h5netcdf"))  # in memory: HDF5 copes badly with a full disk
+    with whole_file(path) as scratch:
+        scratch.write_bytes(content)
 
 
 def write_csv(frame: pd.DataFrame, path: PathLike) -> None:

@@ -15,13 +15,12 @@ from matplotlib.figure import Figure
 
 from jaxepi.errors import ModelError, quote, require_known
 from jaxepi.model.values import name_list
-from jaxepi.results.figures import COLOURS, finish, legend, panels, plain
+from jaxepi.results.figures import COLOURS, MOST_PANELS, finish, legend, panels, plain
 from jaxepi.results.files import PathLike
 
 if TYPE_CHECKING:
     from jaxepi.results.result import Result
 
-_MOST_PANELS = 24
 _MOST_LINES = 200
 _MOST_BANDS = 6  # more would hide each other
 
@@ -99,7 +98,7 @@ def _over_time(
     cells = [{"variable": name} for name in names or saved]
     if swept and stratum:
         cells = [{**cell, stratum: label} for cell in cells for label in mean[stratum].values]
-    shown = f"; the first {_MOST_PANELS} of {len(cells)} panels" if len(cells) > _MOST_PANELS else ""
+    shown = f"; the first {MOST_PANELS} of {len(cells)} panels" if len(cells) > MOST_PANELS else ""
     labels = mean[across].values if across else np.zeros(1)
     lines = np.unique(np.linspace(0, len(labels) - 1, _MOST_LINES).round().astype(int))
     shown += f"; {len(lines)} of {len(labels):,} points" if len(lines) < len(labels) else ""
@@ -111,7 +110,7 @@ def _over_time(
         levels = labels if swept else np.arange(len(labels))
         scale = ScalarMappable(Normalize(levels.min(), levels.max()), colormaps["viridis"])
 
-    figure, axes = panels(min(len(cells), _MOST_PANELS), path)
+    figure, axes = panels(min(len(cells), MOST_PANELS), path)
     time, unit = mean["time"].values, result.model.time_unit
     for position, (ax, cell) in enumerate(zip(axes, cells)):
         handles = []
@@ -175,10 +174,10 @@ def _heat_maps(
             {f"{label}, {k}": values.sel({stratum: k}) for k in values[stratum].values} if stratum else {label: values}
         )
         cells += parts.items()
-    figure, axes = panels(min(len(cells), _MOST_PANELS), path, size=(3.8, 3.0))
+    figure, axes = panels(min(len(cells), MOST_PANELS), path, size=(3.8, 3.0))
     for ax, (label, values) in zip(axes, cells):
         _heat_map(figure, ax, values.sortby(grid).transpose(*reversed(grid)), label)
-    shown = f"; the first {_MOST_PANELS} of {len(cells)} panels" if len(cells) > _MOST_PANELS else ""
+    shown = f"; the first {MOST_PANELS} of {len(cells)} panels" if len(cells) > MOST_PANELS else ""
     count = result.settings["paths"]
     return figure, (f"{statistic} over {count:,} paths" if count > 1 else "one path at each point") + shown
 

@@ -14,7 +14,7 @@ import xarray as xr
 
 from jaxepi.errors import ModelError
 from jaxepi.model import Model
-from jaxepi.results.files import PathLike, require_writable, whole_file, write_csvs
+from jaxepi.results.files import PathLike, outcomes_path, require_writable, write_csvs, write_netcdf
 from jaxepi.results.statistics import NotRequested, Statistics
 
 if TYPE_CHECKING:
@@ -97,13 +97,11 @@ class Result(Statistics):
         """Write everything to a .nc file, or the tidy table to a .csv file and any outcomes beside it."""
         path = require_writable(path, SUFFIXES)
         if path.suffix.lower() == ".nc":
-            content = self.to_xarray().to_netcdf(engine="h5netcdf")  # in memory: HDF5 copes badly with a full disk
-            with whole_file(path) as scratch:
-                scratch.write_bytes(content)
+            write_netcdf(self.to_xarray(), path)
             return
         tables: dict[PathLike, pd.DataFrame] = {path: self.to_dataframe()}
         if hasattr(self, "outcomes"):
-            tables[path.with_suffix(".outcomes" + path.suffix)] = self.outcomes.to_dataframe()
+            tables[outcomes_path(path)] = self.outcomes.to_dataframe()
         write_csvs(tables)
 
     def plot(self, path: PathLike | None = None, **options: Any) -> Figure:

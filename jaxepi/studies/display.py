@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxepi.results.figures import plain
-from jaxepi.results.files import PathLike, require_writable, whole_file, write_csvs
+from jaxepi.results.figures import MOST_PANELS, plain
+from jaxepi.results.files import PathLike, outcomes_path, require_writable, write_csvs, write_netcdf
 from jaxepi.results.result import SUFFIXES
 from jaxepi.studies.response import OVER_TIME
-
-MOST_PANELS = 24
 
 
 def parts(data: xr.Dataset) -> list[xr.Dataset]:
@@ -60,8 +58,7 @@ def save(data: xr.Dataset, path: PathLike) -> None:
     """To a .nc file, or to a tidy .csv file. There, outcomes go beside any arrays over time, as a run's do."""
     path = require_writable(path, SUFFIXES)
     if path.suffix.lower() == ".nc":
-        with whole_file(path) as scratch:
-            scratch.write_bytes(data.to_netcdf(engine="h5netcdf"))
+        write_netcdf(data, path)
         return
-    names = [path, path.with_suffix(".outcomes" + path.suffix)]
+    names = [path, outcomes_path(path)]
     write_csvs(dict(zip(names, map(tidy, reversed(parts(data))))))

@@ -80,10 +80,10 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_cleanly(tmp_path):
     (tmp_path / "a.csv").write_text("earlier")
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
-    command = [sys.executable, "-m", "jaxepi", "run", "sir", "--scheme", "euler", "--paths", "1e9", "--out", "a.csv"]
-    process = subprocess.Popen(
-        command, cwd=tmp_path, stderr=theirs, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    )
+    # A shell that runs the tests in the background makes its children ignore Ctrl-C.
+    script = "import signal; signal.signal(2, signal.default_int_handler); from jaxepi.cli import main; main()"
+    command = [sys.executable, "-c", script, "run", "sir", "--scheme", "euler", "--paths", "1e9", "--out", "a.csv"]
+    process = subprocess.Popen(command, cwd=tmp_path, stderr=theirs)
     try:
         seen = b""
         while b"paths/s" not in seen:

@@ -93,6 +93,13 @@ def test_gradients_are_finite_where_compartments_are_empty(scheme, noise):
     assert np.isfinite(gradients).all() and gradients[0][0] < 0
 
 
+def test_save_times_may_be_a_jax_array_but_not_a_traced_one():
+    times = jnp.array([0.0, 1.0])
+    assert jax.eval_shape(lambda b: solve(MODEL, {"beta": b}, noise="none", save_at=times), 1.0).shape == (2, 3)
+    with pytest.raises(ModelError, match=r"save_at.*before compiling"):
+        jax.eval_shape(lambda times: solve(MODEL, noise="none", save_at=times), times)
+
+
 def test_mistakes():
     with pytest.raises(ModelError, match="needs a key"):
         solve(MODEL, **RUN)

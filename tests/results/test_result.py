@@ -48,7 +48,7 @@ def test_a_saved_result_reads_back_whole(grid, labelled, tmp_path):
 
 def test_the_csv_is_tidy_and_loses_no_digit_and_no_outcome(grid, tmp_path):
     grid.save(tmp_path / "run.csv")
-    table = pd.read_csv(tmp_path / "run.csv", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "run.csv", converters={"mean": float, "var": float})
     assert list(table) == [
         "alpha",
         "nu",
@@ -65,7 +65,7 @@ def test_the_csv_is_tidy_and_loses_no_digit_and_no_outcome(grid, tmp_path):
     ]
     row = table.query("alpha == 0.5 and nu == 0.2 and time == 2 and variable == 'I'")
     assert row["var"].item() == grid.var.sel(alpha=0.5, nu=0.2, time=2, variable="I")
-    outcomes = pd.read_csv(tmp_path / "run.outcomes.csv", float_precision="round_trip")
+    outcomes = pd.read_csv(tmp_path / "run.outcomes.csv", converters={"mean": float, "var": float})
     assert outcomes["mean"].tolist() == grid.outcomes.mean.values.ravel().tolist()
 
 

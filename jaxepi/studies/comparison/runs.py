@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.engine.plan import Plan
-from jaxepi.engine.settings import Settings, require_model
+from jaxepi.engine.settings import Settings
 from jaxepi.engine.simulate import simulate
 from jaxepi.errors import JaxepiWarning, ModelError, require_known
-from jaxepi.model import Equations, Model, System
+from jaxepi.model import Equations, Model, System, require_model
 from jaxepi.model.expression import find
 from jaxepi.schemes import CountScheme, Scheme
 

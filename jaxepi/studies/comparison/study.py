@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxepi.engine.settings import require_model
 from jaxepi.errors import ModelError, located
-from jaxepi.model import Model
+from jaxepi.model import Model, require_model
 from jaxepi.model.values import flag, is_list, number_list, positive_number, refuse_repeats
 from jaxepi.schemes import CountScheme, Scheme, as_scheme
 from jaxepi.studies.comparison import grids

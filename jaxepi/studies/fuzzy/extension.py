@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxepi.engine.settings import require_model
 from jaxepi.errors import ModelError, located, quote
-from jaxepi.model import Model
+from jaxepi.model import Model, require_model
 from jaxepi.model.points import MAX_POINTS
 from jaxepi.model.values import is_list, number_list, refuse_repeats, table, whole_number
 from jaxepi.studies.conduct import conduct

@@ -9,9 +9,8 @@ import xarray as xr
 
 from jaxepi import analysis
 from jaxepi.engine.plan import Plan
-from jaxepi.engine.settings import require_model
 from jaxepi.errors import ModelError, located, quote, require_known, warn
-from jaxepi.model import Model
+from jaxepi.model import Model, require_model
 from jaxepi.model.parser import start_key
 from jaxepi.model.values import finite_number, name_list
 from jaxepi.studies.conduct import conduct

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.errors import ModelError
-from jaxepi.results.figures import COLOURS, finish, legend, panels, plain
+from jaxepi.results.figures import COLOURS, MOST_PANELS, finish, legend, panels, plain
 from jaxepi.results.files import PathLike
-from jaxepi.studies.display import MOST_PANELS, cells, heading, parts, time_label
+from jaxepi.studies.display import cells, heading, parts, time_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

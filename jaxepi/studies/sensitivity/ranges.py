@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.engine.settings import require_model
 from jaxepi.errors import ModelError, located, quote
-from jaxepi.model import Model
+from jaxepi.model import Model, require_model
 from jaxepi.model.values import is_list, number_list, table
 
 Quantile = Callable[[np.ndarray], np.ndarray]
