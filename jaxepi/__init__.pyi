@@ -1,3 +1,4 @@
+from . import analysis as analysis
 from . import schemes as schemes
 from .analysis import eigenvalues as eigenvalues
 from .analysis import equilibrium as equilibrium

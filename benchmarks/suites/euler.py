@@ -18,7 +18,7 @@ def run(scale: float) -> Iterator[Row]:
     slow = {"NumPy": partial(peers.with_numpy, paths), "Diffrax": partial(peers.with_diffrax, paths)}
     peers.with_diffrax(min(paths, 2048))
     ours()
-    for contest in (race({"ours": ours, **numba}), race({"ours": ours, **slow}, rounds=3, warm=False)):
+    for contest in (race({"ours": ours, **numba}), race({"ours": ours, **slow}, rounds=1, warm=False)):
         own = contest.pop("ours")
         for peer, timing in contest.items():
             require_same_means(peer, timing.answer[0], own.answer, paths)

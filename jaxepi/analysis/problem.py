@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,6 +21,8 @@ from jaxepi.model.model import Table
 
 MAX_SIZE = 2000  # state variables; the matrices are dense
 _ENTRIES_AT_ONCE = 2**21  # of one matrix for each point
+_POINTS_AT_ONCE = 6144
+_THREADS = 2  # NumPy holds the interpreter too often for more to pay
 
 
 @dataclass(frozen=True)
@@ -117,11 +120,17 @@ class Problem:
 
     def gather(self, analyse: Callable[[Problem], np.ndarray], repeats: int = 1) -> np.ndarray:
         """`analyse` on a few rows at a time, so that their matrices, `repeats` for each, fit in memory."""
-        count = max(_ENTRIES_AT_ONCE // (self.size**2 * repeats), 1)
-        first = analyse(self[:count])
-        if first[0].nbytes * len(self) > psutil.virtual_memory().available / 2:
-            raise ModelError(f"the answer at {len(self):,} points would not fit in memory. Sweep fewer values.")
-        return np.concatenate([first, *(analyse(self[i : i + count]) for i in range(count, len(self), count))])
+        count = min(max(_ENTRIES_AT_ONCE // (self.size**2 * repeats), 1), _POINTS_AT_ONCE)
+        parts, found = [self[i : i + count] for i in range(0, len(self), count)], []
+        pool = ThreadPoolExecutor(_THREADS)
+        try:
+            for values in pool.map(analyse, parts) if len(parts) > 1 else map(analyse, parts):
+                if not found and values[0].nbytes * len(self) > psutil.virtual_memory().available / 2:
+                    raise ModelError(f"the answer at {len(self):,} points would not fit in memory. Sweep fewer values.")
+                found.append(values)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+        return np.concatenate(found)
 
     def note(self, text: str) -> None:
         """Record an assumption in the result."""
@@ -145,7 +154,7 @@ class Problem:
             warn(f"{self.model.place}: {text}")
             self.note(text)
         labelled = self.points.label(values, coords).rename(name)
-        return labelled.assign_attrs(notes="\n".join(self.notes)) if self.notes else labelled
+        return labelled.assign_attrs(notes="\n".join(dict.fromkeys(self.notes))) if self.notes else labelled
 
 
 def _assumptions(equations: Equations) -> list[str]:

@@ -30,7 +30,7 @@ try:
     import cloudpickle
     import distributed
 except ImportError:
-    raise ModelError('running on a cluster needs Dask. Install it with: pip install "jaxepi[dask]"') from None
+    raise ModelError('running on a cluster needs Dask. Install it with: pip install "dask[distributed]"') from None
 
 # A task costs Dask some milliseconds, as much as a short tile, so a task is a bundle of tiles.
 _BUNDLE_SECONDS = 0.5

@@ -21,7 +21,7 @@ from jaxepi.model.inputs import Series
 from jaxepi.model.past import Past
 from jaxepi.schemes import SSA
 
-_JUMPS_A_TEST = 4  # asking whether all paths have arrived costs about as much as a jump
+_JUMPS_A_TEST = 8  # asking whether all paths have arrived costs about as much as a jump
 
 
 @dataclass(frozen=True)

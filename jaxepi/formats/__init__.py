@@ -15,7 +15,7 @@ def read_model(path: Path) -> Model:
     if path.suffix.lower() not in (".xml", ".sbml") and not _starts_with_markup(path):
         return read_toml(path)
     if find_spec("libsbml") is None:
-        raise ModelError(f'{path.name}: reading SBML needs python-libsbml. Install it with: pip install "jaxepi[sbml]"')
+        raise ModelError(f"{path.name}: reading SBML needs the sbml extra. Install it with: pip install python-libsbml")
     from jaxepi.formats.sbml import read_sbml
 
     return read_sbml(path)

@@ -215,5 +215,5 @@ def test_an_executor_is_a_client():
 def test_without_dask_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     monkeypatch.delitem(sys.modules, "jaxepi.engine.cluster")
-    with pytest.raises(ModelError, match=r"jaxepi\[dask\]"):
+    with pytest.raises(ModelError, match=r"dask\[distributed\]"):
         simulate(executor=object())

@@ -152,7 +152,7 @@ def test_count_schemes_refuse_a_rate_rule(tmp_path, scheme):
 
 def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
-    with pytest.raises(jaxepi.ModelError, match=r'pip install "jaxepi\[sbml\]"'):
+    with pytest.raises(jaxepi.ModelError, match="pip install python-libsbml"):
         jaxepi.load(write(tmp_path, PLAIN))
 
 
