@@ -121,7 +121,8 @@ class Problem:
     def gather(self, analyse: Callable[[Problem], np.ndarray], repeats: int = 1) -> np.ndarray:
         """`analyse` on a few rows at a time, so that their matrices, `repeats` for each, fit in memory."""
         count = min(max(_ENTRIES_AT_ONCE // (self.size**2 * repeats), 1), _POINTS_AT_ONCE)
-        parts, found = [self[i : i + count] for i in range(0, len(self), count)], []
+        parts = [self[i : i + count] for i in range(0, len(self), count)]
+        found: list[np.ndarray] = []
         pool = ThreadPoolExecutor(_THREADS)
         try:
             for values in pool.map(analyse, parts) if len(parts) > 1 else map(analyse, parts):

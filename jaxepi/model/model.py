@@ -55,7 +55,7 @@ class Model:
         given = {key: value for key, value in locals().items() if key in TABLES}
         self.source = None if source is None else Path(source)
         self.name = name or (self.source.stem if self.source else "model")
-        self.place = self.source.name if self.source else f"model {quote(name)}" if name else "model"
+        self.place = self.source.name if self.source else f"model {quote(self.name)}".removesuffix(' "model"')
         with located(self.place):
             require_known("table or key", unknown, TABLES)
         with located(self.place, ", "):

@@ -1,6 +1,7 @@
 """What a scheme is."""
 
 import abc
+from dataclasses import fields
 from typing import Any, ClassVar, Protocol
 
 import equinox as eqx
@@ -30,7 +31,7 @@ class Scheme(eqx.Module):
     @property
     def label(self) -> str:
         """The name of a scheme with default settings, and otherwise how to build it."""
-        if "name" in vars(type(self)) and self == type(self)():
+        if "name" in vars(type(self)) and all(getattr(self, f.name) == f.default for f in fields(self)):
             return self.name
         return " ".join(repr(self).split())
 

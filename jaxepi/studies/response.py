@@ -15,7 +15,7 @@ import psutil
 import xarray as xr
 
 from jaxepi import analysis
-from jaxepi.engine import simulate
+from jaxepi.engine.simulate import simulate
 from jaxepi.engine.layout import Layout
 from jaxepi.engine.settings import Settings
 from jaxepi.errors import ModelError, located, quote, require_known, warn

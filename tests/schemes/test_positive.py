@@ -77,7 +77,7 @@ def test_a_closed_population_keeps_its_size_under_noise_on_flows():
 
 def test_demographic_noise_near_zero_keeps_the_mean_and_loses_some_variance():
     model = Model(compartments={"X": 1}, flows={"in": "-> X: 1", "out": "X ->: X"})
-    for dt, variance in {0.1: 0.85, 0.01: 0.89}.items():  # the count process has a mean and a variance of 1
+    for dt, variance in {0.1: 0.82, 0.01: 0.91}.items():  # as the manual states; the count process has 1
         end = simulate(model, dt=dt, save_at=[8], noise="demographic", paths=40_000)
         assert end.negative == end.failed == 0
         assert_within(end.mean, 1, end.sem)
