@@ -112,12 +112,12 @@ def drift(t, y, _):
 
 
 @cache
-def _diffrax_block(solver, dt, times, sigma, block):
+def _diffrax_block(solver, times, sigma, block):
     stratonovich = isinstance(solver, diffrax.AbstractStratonovichSolver)
     area = getattr(solver, "minimal_levy_area", diffrax.BrownianIncrement)
     area = diffrax.SpaceTimeLevyArea if area is diffrax.AbstractSpaceTimeLevyArea else diffrax.BrownianIncrement
 
-    def path(key):
+    def path(key, dt):
         noise = diffrax.UnsafeBrownianPath((4,), key, levy_area=area)
         terms = diffrax.MultiTerm(
             diffrax.ODETerm((lambda t, y, _: drift(t, y, _) - sigma**2 / 2 * y) if stratonovich else drift),
@@ -128,8 +128,8 @@ def _diffrax_block(solver, dt, times, sigma, block):
         return diffrax.diffeqsolve(terms, solver, 0.0, times[-1], dt, jnp.array(START), **options).ys
 
     @jax.jit
-    def sums(seed):
-        ys = jax.vmap(path)(jax.random.split(jax.random.key(seed), block))
+    def sums(seed, dt):
+        ys = jax.vmap(path, (0, None))(jax.random.split(jax.random.key(seed), block), dt)
         return jnp.stack([ys.sum(0), (ys * ys).sum(0)])
 
     return sums
@@ -138,11 +138,12 @@ def _diffrax_block(solver, dt, times, sigma, block):
 def with_diffrax(paths, solver=None, dt=H, times=TIMES, sigma=SIGMA, block=2048):
     """`vmap` over blocks that stay in cache, with as many blocks in flight as we have."""
     block = min(block, paths)
-    sums = _diffrax_block(solver or diffrax.Euler(), dt, times, sigma, block)
+    sums = _diffrax_block(solver or diffrax.Euler(), times, sigma, block)
 
     def run(seed):
         with jax.enable_x64(True):
-            return np.asarray(sums(seed))
+            return np.asarray(sums(seed, dt))
 
+    first = run(0)  # alone, so that only one thread compiles
     with ThreadPoolExecutor(2 * CORES) as pool:
-        return _moments(sum(pool.map(run, range(paths // block))), paths)
+        return _moments(sum(pool.map(run, range(1, paths // block)), first), paths)

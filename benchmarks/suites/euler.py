@@ -1,6 +1,6 @@
 """The plain workload against Numba, NumPy and Diffrax, and what its variations cost."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -29,21 +29,27 @@ def run(scale: float) -> Iterator[Row]:
             theirs, mine = (1e9 * t.seconds / (paths * STEPS) for t in (timing, own))
             target = {"NumPy": 7, "Diffrax": 30}.get(peer, 2)
             yield Row(f"`euler` against {peer}", theirs / mine, target, f"{mine:.1f} and {theirs:.1f} ns a path-step")
+    yield from _variations(ours, paths)
 
-    variations = {
-        "plain": ours,
-        "quantiles": partial(ours, save_every=0.1, quantiles=[0.05, 0.5, 0.95]),
-        "float32": partial(ours, dtype="float32"),
-        "sweep": partial(ours, paths=paths // 8, sweep={"beta": np.linspace(3, 5, 32)}),
-        "points": partial(ours, paths=1, sweep={"beta": np.linspace(3, 5, paths)}),
-    }
-    timings = race(variations, rounds=7)
+
+def _variations(ours: Callable[..., jaxepi.Result], paths: int) -> Iterator[Row]:
+    # A point's result is as large as a whole ensemble's, so the lanes are compared on runs that save once.
+    once = partial(ours, save_every=None, save_at=[THOUSAND_STEPS["t_end"]])
+    timings = race(
+        {
+            "plain": ours,
+            "quantiles": partial(ours, save_every=0.1, quantiles=[0.05, 0.5, 0.95]),
+            "float32": partial(ours, dtype="float32"),
+            "sweep": partial(ours, paths=paths // 8, sweep={"beta": np.linspace(3, 5, 32)}),
+            "paths": once,
+            "points": partial(once, paths=1, sweep={"beta": np.linspace(3, 5, paths)}),
+        }
+    )
     cost = {name: timing.seconds / timings["plain"].seconds for name, timing in timings.items()}
     yield Row("Time of 100 saves with quantiles, over 10 saves without", cost["quantiles"], 1.5, "", at_most=True)
     yield Row("Time per point of a 32-point sweep, over a single run", cost["sweep"] / 4, 0.333, "", at_most=True)
-    yield Row(
-        "Time of many points with one path, over one point with as many paths", cost["points"], 1, "", at_most=True
-    )
+    lanes = cost["points"] / cost["paths"]
+    yield Row("Time of many points with one path, over one point with as many paths", lanes, 1, "", at_most=True)
     single, double = (timings[name].answer for name in ("float32", "plain"))
     mean, var = (float(abs(getattr(single, name) / getattr(double, name) - 1)[1:].max()) for name in ("mean", "var"))
     yield Row("float32 against float64", 1 / cost["float32"], 1, f"means differ by {mean:.0e}, variances by {var:.0e}")

@@ -16,9 +16,9 @@ BIAS, T_END, SIGMA = 0.0025, 4.0, 0.3
 
 
 def run(scale: float) -> Iterator[Row]:
-    yield from _for_an_accuracy(scale)
     yield from _for_a_step(scale)
     yield from _implicit(scale)
+    yield from _for_an_accuracy(scale)
 
 
 def _fewest_steps(bias: Callable[[int], float], steps: int, order: float) -> int:
@@ -31,30 +31,29 @@ def _fewest_steps(bias: Callable[[int], float], steps: int, order: float) -> int
 
 def _for_an_accuracy(scale: float) -> Iterator[Row]:
     simulate = partial(jaxepi.simulate, nipah(SIGMA), t_end=T_END, save_at=[T_END], variables=["I"])
-    many, paths = scaled(1 << 22, scale), scaled(1 << 18, scale)
-    truth = simulate(dt=T_END / 256, paths=many, antithetic=True, seed=1).mean.item()
+    paths = scaled(1 << 17, scale)
+    truth = simulate(dt=T_END / 128, paths=2 * paths, antithetic=True, seed=1).mean.item()
 
     def own_bias(scheme: str, steps: int) -> float:
         """Against far finer steps on the same Brownian paths."""
-        common = {"paths": scaled(1 << 15, scale), "brownian_dt": T_END / steps / 8}
+        common = {"paths": scaled(1 << 13, scale), "brownian_dt": T_END / steps / 8}
         fine = simulate(dt=common["brownian_dt"], **common).mean.item()
         return simulate(scheme=scheme, dt=T_END / steps, **common).mean.item() / fine - 1
 
     def with_diffrax(solver: diffrax.AbstractSolver, steps: int, paths: int) -> float:
         return peers.with_diffrax(paths, solver, T_END / steps, (T_END,), SIGMA)[0][0, 2]
 
-    steps = {"patankar": _fewest_steps(partial(own_bias, "patankar"), 32, 2)}
+    steps = {"patankar": _fewest_steps(partial(own_bias, "patankar"), 16, 2)}
     steps["euler"] = _fewest_steps(partial(own_bias, "euler"), 256, 1)
     contestants = {
         name: lambda s=name, n=n: simulate(scheme=s, dt=T_END / n, paths=paths).mean.item() for name, n in steps.items()
     }
     # Diffrax's paths cannot be coupled cheaply, so its solvers get the benefit of two standard errors.
-    benefit = 2 * simulate(dt=0.125).std.item() / truth / math.sqrt(many // 4)
-    for solver in (diffrax.Heun(), diffrax.SPaRK(), diffrax.GeneralShARK()):
+    benefit = 2 * simulate(dt=0.125).std.item() / truth / math.sqrt(2 * paths)
+    for solver in (diffrax.Heun(), diffrax.GeneralShARK()):
         name = type(solver).__name__
-        for steps[name] in (6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64):
-            rough = abs(with_diffrax(solver, steps[name], many // 64) / truth - 1) < BIAS + 6 * benefit
-            if rough and abs(with_diffrax(solver, steps[name], many // 4) / truth - 1) <= BIAS + benefit:
+        for steps[name] in (8, 12, 16, 20, 24, 32, 48, 64):
+            if abs(with_diffrax(solver, steps[name], 2 * paths) / truth - 1) <= BIAS + benefit:
                 break
         contestants[name] = partial(with_diffrax, solver, steps[name], paths)
     timings = race(contestants, rounds=3)
@@ -65,11 +64,11 @@ def _for_an_accuracy(scale: float) -> Iterator[Row]:
     best = min(timings, key=lambda name: timings[name].seconds)
     work = "`patankar` to a bias of 0.25% against"
     yield Row(f"{work} our `euler`", euler / own, 3, f"{steps['patankar']} and {steps['euler']} steps")
-    yield Row(f"{work} Diffrax's best", timings[best].seconds / own, 20, f"{best} with {steps[best]} steps")
+    yield Row(f"{work} Diffrax", timings[best].seconds / own, 20, f"{best} with {steps[best]} steps")
 
 
 def _for_a_step(scale: float) -> Iterator[Row]:
-    simulate = partial(jaxepi.simulate, nipah(), **THOUSAND_STEPS, paths=scaled(32_768, scale))
+    simulate = partial(jaxepi.simulate, nipah(), **THOUSAND_STEPS, paths=scaled(8192, scale))
     timings = race(
         {name: partial(simulate, scheme=name) for name in ("euler", "nsfd", "rk4", "patankar", "theta_milstein")}, 3
     )
@@ -79,7 +78,7 @@ def _for_a_step(scale: float) -> Iterator[Row]:
 
 
 def _implicit(scale: float) -> Iterator[Row]:
-    paths, dt, steps = scaled(8192, scale, 256), 0.02, 50
+    paths, dt, steps = scaled(4096, scale, 256), 0.02, 50
     run = {"scheme": "theta_milstein", "t_end": dt * steps, "dt": dt, "save_at": [dt * steps], "paths": paths}
     ours = partial(jaxepi.simulate, jaxepi.load("tuberculosis"), **run)
     timings = race({"ours": ours, "NumPy": partial(tuberculosis.with_numpy, paths, dt, steps)}, rounds=3)

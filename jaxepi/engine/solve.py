@@ -89,7 +89,8 @@ def solve(
     data = data._replace(shared=shared, key=data.key if key is None else hashed(_words(key)))
     program = replace(plan.kernel.program, layout=Layout(1, 1), depth=plan.delay_rows, differentiable=True)
     steps = plan.schedule.single_steps()
-    values = _path(program, data, steps)[np.flatnonzero(np.append(plan.schedule.stretches.saved[0], steps.saved))]
+    saves = np.flatnonzero(np.append(plan.schedule.stretches.saved[0], steps.saved))
+    values = _path(program, data, Stretch(*(column[: saves[-1]] for column in steps)))[saves]
     return values if model.declared.strata else values[..., 0]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,11 +14,11 @@ from jaxepi.engine.brownian import Brownian, Increments, cut
 from jaxepi.engine.layout import Layout
 from jaxepi.engine.random import Stream, u32
 from jaxepi.engine.walk import FAILED, Path, Walk
-from jaxepi.model import Scalar, System
+from jaxepi.model import Scalar, State, System
 from jaxepi.model.evaluate import from_parameters
 from jaxepi.model.expression import find
 from jaxepi.model.inputs import Series
-from jaxepi.model.past import Past
+from jaxepi.model.past import Echo, Past
 from jaxepi.schemes import SSA
 
 _JUMPS_A_TEST = 8  # asking whether all paths have arrived costs about as much as a jump
@@ -97,14 +97,14 @@ class Tile:
         self.system = System(equations, dtype, dict(zip(shared, constants(shared, {}))), data.series)
         self.swept_values = jax.vmap(lambda v: constants(self.swept, v), axis_size=program.layout.points)(data.swept)
 
-    def each(self, function: Callable[..., Any], past: Past | None, *args: By) -> Any:
+    def each(self, function: Callable[..., Any], echoes: Sequence[Echo], *args: By) -> Any:
         """`function(system, *args)` in every lane."""
 
-        def one(constants: Any, rings: Any, *values: Any) -> Any:
+        def one(constants: Any, own: Sequence[Echo], *values: Any) -> Any:
             system = self.system.knowing(dict(zip(self.swept, constants)))
-            return function(replace(system, past=past and past._replace(rings=rings)), *values)
+            return function(replace(system, echoes=dict(zip(system.equations.delays, own))), *values)
 
-        args = (by_point(self.swept_values), By(past and past.rings, 1, 1), *args)
+        args = (by_point(self.swept_values), by_lane(echoes), *args)
         layout = self.program.layout
         axes = [([arg.paths for arg in args], layout.paths), ([arg.points for arg in args], layout.points)]
         for in_axes, size in reversed(axes) if layout.points_last else axes:
@@ -112,7 +112,7 @@ class Tile:
         return one(*(arg.value for arg in args))
 
     def start(self) -> Carry:
-        path = self.each(self.walk.start, None)
+        path = self.each(self.walk.start, ())
         delayed = self._delayed(path)
         past = Past.empty(delayed, self.program.depth, self.data.rows) if delayed else None
         return Carry(path, past, jnp.zeros(()), jnp.zeros((), u32))
@@ -121,32 +121,44 @@ class Tile:
         """One step of the schedule, to `stop`."""
         path, past, t, step = carry
         past = past and past.record(t, self._delayed(path))
-        stream = self.stream._replace(step=step)
+        echoes, stream = self._echoes(carry._replace(past=past), stop), self.stream._replace(step=step)
         if isinstance(self.walk.scheme, SSA):
             path = self._jumps(path, t, stop, stream)
         elif self.walk.equations.breaks:
-            path = self._pieces(path, past, t, stop, dt, stream, self._increments(stream, dt, parts))
+            path = self._pieces(path, echoes, t, stop, dt, stream, self._increments(stream, dt, parts))
         else:
 
             def move(system: System, path: Path, increments: Increments, own: jax.Array) -> Path:
                 return self.walk.step(system, path, t, stop, dt, self._noise(increments, stream, own))
 
             path = self.each(
-                move, past, by_lane(path), by_path(self._increments(stream, dt, parts)), by_path(stream.paths)
+                move, echoes, by_lane(path), by_path(self._increments(stream, dt, parts)), by_path(stream.paths)
             )
         return Carry(path, past, stop, step + parts.astype(u32))
 
     def read(self, carry: Carry) -> tuple[list[jax.Array], jax.Array]:
         """Each variable over (*lanes, stratum), and each path's marks so far."""
-        values, marks = self.each(self.walk.read, carry.past, by_lane(carry.path), By(carry.t))
+        values, marks = self.each(self.walk.read, self._echoes(carry, carry.t), by_lane(carry.path), By(carry.t))
         return [value.reshape(*marks.shape, -1) for value in values], marks
 
     def outcomes(self, carry: Carry) -> list[jax.Array]:
-        values = self.each(self.walk.outcomes, carry.past, by_lane(carry.path), By(carry.t))
+        values = self.each(self.walk.outcomes, self._echoes(carry, carry.t), by_lane(carry.path), By(carry.t))
         return [value[..., None] for value in values]
 
     def _delayed(self, path: Path) -> dict[int, jax.Array]:
         return {delay.value: path.x[delay.value] for delay in self.walk.equations.delays}
+
+    def _echoes(self, carry: Carry, stop: Scalar) -> Sequence[Echo]:
+        """What each delay() looks back at from now until `stop`."""
+        if (past := carry.past) is None:
+            return ()
+        t, stop = carry.t.astype(self.system.dtype), stop.astype(self.system.dtype)
+
+        def look_back(system: System, rings: Any, x: State) -> list[Echo]:
+            own, value = past._replace(rings=rings), system.at(t, x)
+            return [Echo.of(own, d.value, value(d.args[0]), t, stop, x[d.value]) for d in system.equations.delays]
+
+        return self.each(look_back, (), By(past.rings, 1, 1), by_lane(carry.path.x))
 
     def _increments(self, stream: Stream, dt: Scalar, parts: jax.Array) -> Increments:
         if self.program.refined:
@@ -161,7 +173,7 @@ class Tile:
     def _pieces(
         self,
         path: Path,
-        past: Past | None,
+        echoes: Sequence[Echo],
         t: Scalar,
         end: Scalar,
         dt: Scalar,
@@ -194,19 +206,20 @@ class Tile:
                 by_path(fresh),
                 by_path(stream.paths),
             )
-            return stops, *self.each(move, past, *args), turn + 1
+            return stops, *self.each(move, echoes, *args), turn + 1
 
         def unfinished(loop: Any) -> jax.Array:
             return (loop[0] < end).any()
 
-        rest = self.each(lambda _, increments: increments, None, by_path(whole))
+        rest = self.each(lambda _, increments: increments, (), by_path(whole))
         loop = jnp.full(self.program.layout.points, t), path, rest, jnp.zeros((), u32)
         if not self.program.differentiable:
             return lax.while_loop(unfinished, piece, loop)[1]
-        most = len(self.walk.equations.breaks) + 1
-        return lax.fori_loop(0, most, lambda _, loop: lax.cond(unfinished(loop), piece, lambda same: same, loop), loop)[
-            1
-        ]
+
+        def if_needed(_: jax.Array, loop: Any) -> Any:
+            return lax.cond(unfinished(loop), piece, lambda same: same, loop)
+
+        return lax.fori_loop(0, len(self.walk.equations.breaks) + 1, if_needed, loop)[1]
 
     def _jumps(self, path: Path, t: Scalar, end: Scalar, stream: Stream) -> Path:
         """Every path's events up to `end`, however many there are."""
@@ -218,7 +231,7 @@ class Tile:
 
         def jump(turn: jax.Array, lanes: tuple[Scalar, Path]) -> tuple[Scalar, Path]:
             draws = map(by_path, stream._replace(round=turn).wait_and_choice())
-            return self.each(move, None, *map(by_lane, lanes), *draws)
+            return self.each(move, (), *map(by_lane, lanes), *draws)
 
         def several(loop: Any) -> Any:
             turn, lanes = loop

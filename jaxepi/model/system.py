@@ -15,7 +15,7 @@ from jaxepi.model.equations import Equations
 from jaxepi.model.evaluate import evaluator, from_parameters
 from jaxepi.model.expression import TIME, Expr
 from jaxepi.model.inputs import Series
-from jaxepi.model.past import Past
+from jaxepi.model.past import Echo
 from jaxepi.model.scope import before_events
 from jaxepi.model.state import Noise, Scalar, State
 
@@ -24,14 +24,14 @@ from jaxepi.model.state import Noise, Scalar, State
 class System:
     """The Itô equation dx = drift(t, x) dt + diffusion(t, x, dW) of one path at one parameter point.
 
-    Without a `past`, `delay(X, tau)` reads the present X, as it does at an equilibrium.
+    Without `echoes`, `delay(X, tau)` reads the present X, as it does at an equilibrium.
     """
 
     equations: Equations
     dtype: Any
     known: Mapping[Expr, Any]  # the constants, and the levers once events may have set them
     series: Mapping[str, Series] = field(default_factory=dict)
-    past: Past | None = None
+    echoes: Mapping[Expr, Echo] = field(default_factory=dict)  # for each delay()
     window: tuple[Scalar, Scalar] | None = None  # the step being taken
 
     @classmethod
@@ -59,7 +59,7 @@ class System:
                 case "input":
                     return self.series[expr.value].at(args[0]).astype(self.dtype)
                 case "delay":
-                    return self._delayed(expr.value, t - args[0], t, x)
+                    return self._delayed(expr, t - args[0], t, x)
                 case "tiny":
                     return float(jnp.finfo(self.dtype).eps) ** 2
             raise KeyError(f"{expr} is not among the equations' expressions")
@@ -75,11 +75,12 @@ class System:
         inside = jnp.clip(t, start + margin, stop - margin)
         return t + jax.lax.stop_gradient(jnp.where(abs(inside - t) <= 2 * margin, inside - t, 0))
 
-    def _delayed(self, compartment: int, then: Scalar, t: Scalar, x: State) -> Any:
-        if self.past is None:
+    def _delayed(self, delay: Expr, then: Scalar, t: Scalar, x: State) -> Any:
+        compartment = delay.value
+        if not self.echoes:
             return x[compartment]
         history = self.knowing({TIME: jnp.minimum(then, 0)}).at(t, x)(self.equations.history[compartment])
-        return jnp.where(then < 0, history, self.past.at(compartment, then, t, x[compartment]))
+        return jnp.where(then < 0, history, self.echoes[delay].at(then, t, x[compartment]))
 
     def full(self, value: Any) -> jax.Array:
         """`value` in the shape and precision of a compartment."""

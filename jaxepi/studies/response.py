@@ -15,9 +15,9 @@ import psutil
 import xarray as xr
 
 from jaxepi import analysis
-from jaxepi.engine.simulate import simulate
 from jaxepi.engine.layout import Layout
 from jaxepi.engine.settings import Settings
+from jaxepi.engine.simulate import simulate
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model
 from jaxepi.model.entries import RUN_KEYS

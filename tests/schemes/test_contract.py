@@ -134,7 +134,7 @@ def test_strong_order_on_geometric_brownian_motion(scheme):
 def test_strong_order_where_noise_and_flows_do_not_commute():
     """Each against the other's far finer steps on the same Brownian paths."""
     model, steps = jaxepi.load("nipah").replace(params={"sigma1": 0.5, "sigma3": 0.8}), 2.0 ** -np.arange(4, 7)
-    common = {"save_at": [1], "paths": 500, "keep_paths": 500, "brownian_dt": 2.0**-11}
+    common = {"t_end": 1, "save_at": [1], "paths": 500, "keep_paths": 500, "brownian_dt": 2.0**-11}
     for name, other in (("patankar", "rk4"), ("rk4", "patankar")):
         fine = run(model, other, dt=2.0**-11, **common).paths
         errors = [float(abs(run(model, name, dt=dt, **common).paths - fine).mean()) for dt in steps]
