@@ -34,6 +34,8 @@ def _explain(problem: str, text: str) -> str:
     key, equals, value = (part.strip() for part in line.partition("="))
     if set(line) & set("“”‘’"):
         advice = 'Use straight quotes (").'
+    elif "\N{NO-BREAK SPACE}" in line:
+        advice = "It holds a no-break space, as text copied from a page can. Retype its spaces."
     elif "overwrite" in problem or "twice" in problem:
         advice = "It is given twice; remove one."
     elif equals and not key.isascii() and key[0] not in "\"'":

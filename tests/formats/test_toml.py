@@ -25,6 +25,7 @@ def test_a_file_saved_on_windows_reads_like_a_clean_one(tmp_path, encoding):
         ("β * S", "bta * S", '^mine.toml, flow "infection": unknown name "bta"'),
         ("[flows]", "[flow]", '^mine.toml: unknown table or key "flow". Did you mean "flows"'),
         ("gamma = 0.2", "gamma = 0,2", "^mine.toml.*line 16.*decimal point"),
+        ("gamma = 0.2", "gamma =\u00a00.2", "no-break space"),
         ("gamma = 0.2", "gamma = 1/5", "double quotes"),
         ("gamma = 0.2", "gamma = .2", "a digit on each side"),
         ("gamma = 0.2", "γ = 0.2", 'in quotes: "γ"'),
