@@ -24,6 +24,13 @@ def warn(message: str) -> None:
 
 
 @contextmanager
+def quietly() -> Iterator[None]:
+    """Without our warnings, for a caller that reports the same troubles in its own way."""
+    with warnings.catch_warnings(action="ignore", category=JaxepiWarning):
+        yield
+
+
+@contextmanager
 def located(place: str, separator: str = ": ") -> Iterator[None]:
     """Put `place` in front of any ModelError raised inside."""
     try:
@@ -37,6 +44,11 @@ def quote(value: object, limit: int = 80) -> str:
     text = value if isinstance(value, str) else repr(value)
     text = text if len(text) <= limit else text[: limit - 3] + "..."
     return f'"{text}"' if isinstance(value, str) else text
+
+
+def reason_for(error: Exception) -> str:
+    """The system's words for a failed read or write, to go inside a sentence."""
+    return (getattr(error, "strerror", None) or str(error)).lower()
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

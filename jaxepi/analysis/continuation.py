@@ -24,7 +24,7 @@ _UNBOUNDED = 1e12  # times the start
 _EPS = np.finfo(float).eps
 
 
-class Limit(NamedTuple):
+class Arrival(NamedTuple):
     x: np.ndarray
     exponent: np.ndarray  # x goes as rate ** exponent: 0 if it settles, above if it vanishes, below if unbounded
     arrived: np.ndarray
@@ -107,7 +107,7 @@ def follow(
     laws: np.ndarray,
     fastest: np.ndarray,
     bold: bool,
-) -> Limit:
+) -> Arrival:
     """Only the `free` variables move, and the totals that `laws` projects on end as they are in `start`.
 
     A `bold` search first tries to go the whole way at once.
@@ -128,7 +128,7 @@ def follow(
         here = np.ix_(free, search.rows)
         root[here], slope[here], rate[search.rows] = search.root, search.slope, search.rate
         search = search.unfinished()
-    return Limit(root.T, (slope / np.where(root != 0, root, np.inf)).T, rate < _NEGLIGIBLE_RATE)
+    return Arrival(root.T, (slope / np.where(root != 0, root, np.inf)).T, rate < _NEGLIGIBLE_RATE)
 
 
 def _among(at: Linearisation, free: np.ndarray) -> Linearisation:

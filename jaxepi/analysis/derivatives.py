@@ -11,7 +11,7 @@ import numpy as np
 from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.linear import part
 from jaxepi.analysis.problem import Problem
-from jaxepi.analysis.tiles import Tile
+from jaxepi.analysis.tiles import PointTile
 from jaxepi.model import Noise, State, System
 from jaxepi.model.expression import Expr
 
@@ -43,7 +43,7 @@ def _traffic(system: System, x: State) -> State:
     return system.net(zip(changes, map(abs, system.rates(START, x))))
 
 
-def linearise_tile(tile: Tile, x: jax.Array) -> Linearisation:
+def linearise_tile(tile: PointTile, x: jax.Array) -> Linearisation:
     return Linearisation(tile.each(drift, x), tile.each(_traffic, x), tile.slopes(drift, x))
 
 
@@ -56,7 +56,7 @@ def lagged_jacobians(problem: Problem, x: np.ndarray) -> np.ndarray:
     return problem.bind(_lagged_tile)(x)
 
 
-def _lagged_tile(tile: Tile, x: jax.Array) -> jax.Array:
+def _lagged_tile(tile: PointTile, x: jax.Array) -> jax.Array:
     def through(delay: Expr, system: System, past: State, now: jax.Array) -> State:
         return drift(system.knowing({delay: past[delay.value]}), past.unflatten(now))
 
@@ -103,7 +103,7 @@ def infection_slopes(problem: Problem, x: np.ndarray, variables: np.ndarray) -> 
     return from_inside(lambda y: part(problem.bind(_infection_tile, problem.infection)(y), variables), problem, x)
 
 
-def _infection_tile(tile: Tile, infection: Infection, x: jax.Array) -> jax.Array:
+def _infection_tile(tile: PointTile, infection: Infection, x: jax.Array) -> jax.Array:
     return jnp.stack([tile.slopes(drift, x), tile.slopes(partial(infections, infection), x)])
 
 
@@ -112,7 +112,7 @@ def noise_slopes(problem: Problem, x: np.ndarray) -> np.ndarray:
     return from_inside(problem.bind(_noise_tile), problem, x)
 
 
-def _noise_tile(tile: Tile, x: jax.Array) -> jax.Array:
+def _noise_tile(tile: PointTile, x: jax.Array) -> jax.Array:
     def slopes(dw: jax.Array) -> jax.Array:
         return tile.slopes(lambda system, y: system.diffusion(START, y, Noise(dw)), x)
 

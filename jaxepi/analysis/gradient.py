@@ -13,7 +13,7 @@ from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.linear import part, perron
 from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.reproduction import Generation, strains
-from jaxepi.analysis.tiles import Tile
+from jaxepi.analysis.tiles import PointTile
 from jaxepi.model import Model, State
 from jaxepi.model.model import Table
 
@@ -66,7 +66,7 @@ def _response(slopes: np.ndarray, state: Equilibria) -> np.ndarray:
     return response
 
 
-def _gradient_tile(tile: Tile, infection: Infection, names: tuple[str, ...], *arrays: jax.Array) -> jax.Array:
+def _gradient_tile(tile: PointTile, infection: Infection, names: tuple[str, ...], *arrays: jax.Array) -> jax.Array:
     def at_point(numbers: jax.Array, *arrays: jax.Array) -> jax.Array:
         x, cases, of_infections, of_transitions, response, laws = arrays
         values = tile.values(numbers)

@@ -56,6 +56,5 @@ def lagged_slopes(problem: Problem, x: np.ndarray, variables: np.ndarray) -> tup
     lags = problem.lags()
     if not lags.any():
         return np.zeros((len(x), 0, len(variables), len(variables))), lags[:, :0]
-    return part(from_inside(lambda y: lagged_jacobians(problem, y), problem, x), variables) * (lags > 0)[
-        :, :, None, None
-    ], lags
+    slopes = from_inside(lambda y: lagged_jacobians(problem, y), problem, x)
+    return part(slopes, variables) * (lags > 0)[:, :, None, None], lags

@@ -17,7 +17,7 @@ from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.tiles import compiled, joined, lanes_for, split
 from jaxepi.errors import ModelError, quote, warn
 from jaxepi.model import Equations, Model, Points, require_model
-from jaxepi.model.model import Table
+from jaxepi.model.model import Table, with_run_values
 
 MAX_SIZE = 2000  # state variables; the matrices are dense
 _ENTRIES_AT_ONCE = 2**21  # of one matrix for each point
@@ -42,10 +42,7 @@ class Problem:
     def of(cls, model: Model, params: Table, initial: Table, sweep: Any, noisy: bool = False) -> Problem:
         require_model(model)
         infection = Infection.of(model)
-        run = model.run
-        model, points = model.replace(params=run.get("params"), initial=run.get("initial")).points(
-            params, initial, sweep
-        )
+        model, points = with_run_values(model).points(params, initial, sweep)
         equations = Equations.of(model, points, noise="environmental" if noisy and model.declared.shakes else "none")
         problem = cls(model, points, replace(equations, events=()), infection, model.values(), np.arange(len(points)))
         if problem.size > MAX_SIZE:

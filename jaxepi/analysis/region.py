@@ -14,13 +14,14 @@ import xarray as xr
 from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.quadrature import product_rule
 from jaxepi.analysis.steps import checked_scheme, increments, take_step
-from jaxepi.analysis.tiles import Tile
+from jaxepi.analysis.tiles import PointTile
 from jaxepi.errors import ModelError, located
 from jaxepi.model import Model
-from jaxepi.model.values import number_list, positive_number, refuse_repeats
+from jaxepi.model.values import distinct_numbers, positive_number
 from jaxepi.results.figures import COLOURS, PICTURE_SUFFIXES, finish, legend, panels
-from jaxepi.results.files import PathLike, require_writable
+from jaxepi.results.files import require_writable
 from jaxepi.schemes import Scheme
+from jaxepi.tables import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,7 +89,7 @@ def _test_equation() -> Model:
     )
 
 
-def _second_moment(tile: Tile, scheme: Scheme, dimensions: int, count: int, dt: jax.Array) -> jax.Array:
+def _second_moment(tile: PointTile, scheme: Scheme, dimensions: int, count: int, dt: jax.Array) -> jax.Array:
     def add(total: jax.Array, term: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         normals = jnp.broadcast_to(term[0][:, None], (dimensions, len(dt)))
         stepped = tile.each(partial(take_step, scheme), jnp.ones((1, len(dt))), dt, normals)
@@ -99,11 +100,7 @@ def _second_moment(tile: Tile, scheme: Scheme, dimensions: int, count: int, dt: 
 
 def _axis(name: str, values: Any, default: np.ndarray) -> np.ndarray:
     with located(name):
-        axis = default if values is None else number_list(values)
-        if not len(axis):
-            raise ModelError("the list is empty. Give at least one value.")
-        refuse_repeats(axis.tolist())
-    return axis
+        return default if values is None else distinct_numbers(values)
 
 
 def _require_area(*lengths: int) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import textwrap
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,12 +19,13 @@ from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.reproduction import r0
 from jaxepi.analysis.stability import largest_stable_step, spectral_radius
 from jaxepi.analysis.steps import checked_steps, differentiable_scheme
-from jaxepi.errors import JaxepiWarning, ModelError, located, quote
+from jaxepi.errors import ModelError, located, quietly, quote
 from jaxepi.model import Model
 from jaxepi.model.values import refuse_repeats
-from jaxepi.results.files import PathLike, require_writable, write_csv, write_netcdf
+from jaxepi.results.files import require_writable, write_csv, write_netcdf
 from jaxepi.results.result import SUFFIXES
 from jaxepi.schemes import Scheme
+from jaxepi.tables import PathLike
 
 _WIDTH, _ROWS = 110, 40
 _OWN_NAMES = {"kind", "scheme", "mode", "strain", "quantity", "value", "equilibrium", "growth_rate"}
@@ -50,8 +50,7 @@ class Report:
         sweep: Any = None,
     ) -> Report:
         """The schemes are judged `at` one equilibrium: by default the endemic one, if there is any."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxepiWarning)  # each is a note too
+        with quietly():  # each warning is a note too
             problem = at_kind(Problem.of(model, None, None, sweep), "endemic" if at is None else at)
             for name in {*problem.points.columns, *model.strata} & _OWN_NAMES:
                 raise ModelError(f"the report uses the name {quote(name)} itself. Rename it in the model.")
@@ -71,16 +70,12 @@ class Report:
 
     def to_dataframe(self) -> pd.DataFrame:
         """Tidy: the swept parameters, `quantity`, the labels that it has, and `value`."""
-        frames = [
-            (
-                array.to_dataframe("value").reset_index() if array.ndim else pd.DataFrame({"value": [array.item()]})
-            ).assign(quantity=name)
-            for name, array in self.data.items()
-        ]
-        frame, swept = (
-            pd.concat(frames, ignore_index=True),
-            [str(name) for name in self.data.reproduction_number.coords],
-        )
+
+        def rows(array: xr.DataArray) -> pd.DataFrame:
+            return array.to_dataframe("value").reset_index() if array.ndim else pd.DataFrame({"value": [array.item()]})
+
+        frame = pd.concat([rows(array).assign(quantity=name) for name, array in self.data.items()], ignore_index=True)
+        swept = [str(name) for name in self.data.reproduction_number.coords]
         labels = [name for name in frame if name not in (*swept, "quantity", "value")]
         return frame[[*swept, "quantity", *labels, "value"]].astype({"mode": "Int64"})
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxepi.analysis.derivatives import START, jacobian, just_inside, trace_amount
 from jaxepi.analysis.linear import blocks, part, perron, radius
 from jaxepi.analysis.problem import Problem
-from jaxepi.analysis.tiles import Tile
+from jaxepi.analysis.tiles import PointTile
 from jaxepi.errors import ModelError, located
 from jaxepi.model import Noise, State, System
 from jaxepi.model.values import number_list, positive_number, refuse_repeats
@@ -81,7 +81,7 @@ def step_jacobian(
     return problem.bind(_jacobian_tile, scheme)(x, dt, normals)
 
 
-def _jacobian_tile(tile: Tile, scheme: Scheme, *arrays: jax.Array) -> jax.Array:
+def _jacobian_tile(tile: PointTile, scheme: Scheme, *arrays: jax.Array) -> jax.Array:
     return tile.slopes(partial(take_step, scheme), *arrays)
 
 

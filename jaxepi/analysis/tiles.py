@@ -25,7 +25,7 @@ def lanes_for(size: int) -> int:
 
 
 @dataclass(frozen=True)
-class Tile:
+class PointTile:
     """Some parameter points, along the last axis of every array."""
 
     equations: Equations
@@ -70,7 +70,9 @@ def compiled(
     kernel: Callable[..., Any], fixed: tuple[Hashable, ...], equations: Equations, shapes: Shapes
 ) -> Callable[..., Any]:
     """`kernel(tile, *fixed, *arrays)` as a function of the series, the numbers and the arrays."""
-    return jax.jit(lambda series, numbers, *arrays: kernel(Tile(equations, shapes, series, numbers), *fixed, *arrays))
+    return jax.jit(
+        lambda series, numbers, *arrays: kernel(PointTile(equations, shapes, series, numbers), *fixed, *arrays)
+    )
 
 
 def split(array: np.ndarray, lanes: int) -> list[np.ndarray]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from jaxepi.errors import ModelError, quote, suggest
 from jaxepi.formats import read_model
 from jaxepi.model import Model
+from jaxepi.tables import PathLike
 
 _FOLDER = Path(__file__).parent
 
@@ -14,7 +15,7 @@ def names() -> list[str]:
     return sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
-def locate(model: str | os.PathLike[str]) -> Path:
+def locate(model: PathLike) -> Path:
     """The file behind a catalogue name or a path."""
     if not isinstance(model, str | os.PathLike):
         raise ModelError(f"expected a catalogue name or a file's path, but got {quote(model)}.")
@@ -26,6 +27,6 @@ def locate(model: str | os.PathLike[str]) -> Path:
     return path
 
 
-def load(model: str | os.PathLike[str], scenario: str | None = None) -> Model:
+def load(model: PathLike, scenario: str | None = None) -> Model:
     """A model of the catalogue by its name, or a TOML or SBML file by its path, in one of its scenarios."""
     return read_model(locate(model)).replace(scenario=scenario)

@@ -22,6 +22,7 @@ from jaxepi.cli.options import (
 )
 from jaxepi.errors import located
 from jaxepi.model import Model
+from jaxepi.model.noise import noise_in_words
 from jaxepi.model.values import positive_number
 from jaxepi.results.figures import PICTURE_SUFFIXES
 from jaxepi.results.files import write_csv
@@ -87,9 +88,9 @@ def compare(
 def _report(table: comparison.Comparison, accuracy: float, of: str) -> Iterator[str]:
     about = table.attrs
     noisy = about["noise"] != "none"
-    noise = about["noise"].replace("both", "environmental and demographic")
+    noise = noise_in_words(about["noise"])
     yield f"{about['model']} to t = {about['t_end']:g}, " + (
-        f"{about['paths']:,} paths with {noise} noise, seed {about['seed']}" if noisy else "without noise"
+        f"{about['paths']:,} paths with {noise}, seed {about['seed']}" if noisy else "without noise"
     )
     yield _rows(table, noisy).to_string(index=False)
     if reasons := list(_reasons(table)):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from jaxepi.errors import ModelError, require_known
+from jaxepi.errors import ModelError, reason_for, require_known
 from jaxepi.results.files import require_writable
 from jaxepi.studies import papers
 
@@ -31,7 +31,6 @@ def _writable_folder(text: str) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        reason = (error.strerror or str(error)).lower()
-        raise ModelError(f"{folder}: this cannot be made a folder ({reason}). Choose another.") from None
+        raise ModelError(f"{folder}: this cannot be made a folder ({reason_for(error)}). Choose another.") from None
     require_writable(folder / "findings.csv")
     return folder

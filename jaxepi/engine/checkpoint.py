@@ -24,10 +24,10 @@ from jaxepi.engine.layout import Layout
 from jaxepi.engine.ledger import Ledger, Tally
 from jaxepi.engine.locking import sole_use
 from jaxepi.engine.plan import Plan
-from jaxepi.engine.replan import replanned
 from jaxepi.engine.spool import Spool
 from jaxepi.errors import ModelError, quote, warn
-from jaxepi.results.files import PathLike, remove_scratch, require_writable, unwritable, whole_file
+from jaxepi.results.files import remove_scratch, require_writable, unwritable, whole_file
+from jaxepi.tables import PathLike
 
 FORMAT_VERSION = 1
 _MAGIC = b"jaxepi checkpoint, format "
@@ -107,9 +107,9 @@ class Checkpoint(Ledger):
         self._require_same_run(header)
         if header["jaxepi"] != __version__:
             warn(f"{self.path}: jaxepi {header['jaxepi']} began this run. If a scheme has changed since, start afresh.")
-        if replanned(self.plan, paths=header["paths"]).layout != self.plan.layout:
+        if self.plan.recut(paths=header["paths"]).layout != self.plan.layout:
             return  # a handful of paths in narrow tiles: running them again gives the bits of a straight run
-        self.plan = replanned(self.plan, layout=Layout(**header["layout"]))
+        self.plan = self.plan.recut(layout=Layout(**header["layout"]))
         for _ in range(header["blocks"]):
             block, paths, size = map(int, file.readline().split())
             self.stow(block, paths, file.read(size))

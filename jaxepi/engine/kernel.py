@@ -32,7 +32,7 @@ class Reading(NamedTuple):
     values: Any  # (variable, stratum, point, path), NaN where a path has failed; only if asked for
 
 
-class Report(NamedTuple):
+class Readings(NamedTuple):
     saves: Reading  # with a row for each stretch
     outcomes: Reading | None  # as if the run ended here
     marks: Any
@@ -48,7 +48,7 @@ class Kernel:
     def start(self, data: Data) -> Carry:
         return Tile(self.program, data).start()
 
-    def advance(self, data: Data, carry: Carry, table: Any, count: Any) -> tuple[Carry, Report]:
+    def advance(self, data: Data, carry: Carry, table: Any, count: Any) -> tuple[Carry, Readings]:
         """Run the first `count` stretches of `table`. They are data, so any schedule reuses this code."""
         tile = Tile(self.program, data)
 
@@ -65,7 +65,7 @@ class Kernel:
             saves = jax.tree.map(
                 lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, row, 0), saves, save(carry)
             )
-            return carry._replace(path=tile.walk.after_save(carry.path, stretch.saved > 0)), saves
+            return tile.after_save(carry, stretch.saved > 0), saves
 
         def save(carry: Carry) -> Reading:
             return self._reduce(*tile.read(carry), data.paths)
@@ -73,7 +73,7 @@ class Kernel:
         blank = jax.tree.map(lambda s: jnp.zeros((self.rows, *s.shape), s.dtype), jax.eval_shape(save, carry))
         carry, saves = lax.fori_loop(0, count.astype(int), run_stretch, (carry, blank))
         outcomes, marks = tile.outcomes(carry), tile.read(carry)[1]
-        return carry, Report(saves, self._reduce(outcomes, marks, data.paths) if outcomes else None, marks)
+        return carry, Readings(saves, self._reduce(outcomes, marks, data.paths) if outcomes else None, marks)
 
     def _reduce(self, values: list[jax.Array], marks: jax.Array, wanted: jax.Array) -> Reading:
         axis = 0 if self.program.layout.points_last else 1

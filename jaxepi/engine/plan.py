@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from jaxepi.engine.schedule import Call, Schedule
 from jaxepi.engine.settings import Settings
 from jaxepi.engine.tile import Data, Program
 from jaxepi.engine.walk import Walk
-from jaxepi.errors import ModelError, located, quote
+from jaxepi.errors import ModelError, located, quietly, quote
 from jaxepi.model import Equations
 from jaxepi.model.expression import Expr, find
 from jaxepi.results.quantiles import WIDTH
@@ -97,6 +97,13 @@ class Plan:
         with located(model.place):
             plan._require_memory()
         return plan
+
+    def recut(self, *, paths: int | None = None, accelerator: bool | None = None, layout: Layout | None = None) -> Plan:
+        """The same run, cut into tiles for what is given. Its warnings are not repeated."""
+        settings = replace(self.settings, paths=paths or self.settings.paths)
+        accelerator = self.kernel.accelerator if accelerator is None else accelerator
+        with quietly():
+            return Plan.of(settings, accelerator=accelerator, layout=layout)
 
     @property
     def layout(self) -> Layout:

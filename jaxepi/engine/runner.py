@@ -13,15 +13,14 @@ from jaxepi.engine.checkpoint import open_checkpoint
 from jaxepi.engine.ledger import Ledger
 from jaxepi.engine.plan import Plan, TileId
 from jaxepi.engine.progress import Advance, progress_bar
-from jaxepi.engine.replan import replanned
 from jaxepi.engine.settings import Settings
 from jaxepi.engine.spool import Spool
 from jaxepi.engine.stopping import Worst, looks
 from jaxepi.engine.threads import has_accelerator, on_threads
-from jaxepi.errors import ModelError
+from jaxepi.errors import ModelError, reason_for
 from jaxepi.results import Result
-from jaxepi.results.files import PathLike
 from jaxepi.results.summary import Summary
+from jaxepi.tables import PathLike
 
 RunTiles = Callable[[Plan, Iterable[TileId], Advance], Generator[Summary]]
 
@@ -33,7 +32,7 @@ def run(settings: Settings, checkpoint: PathLike | None, executor: Any, progress
         from jaxepi.engine.cluster import Cluster  # Dask is an extra
 
         cluster = Cluster(executor)
-        plan, run_tiles = replanned(plan, accelerator=cluster.has_accelerator()), cluster.run
+        plan, run_tiles = plan.recut(accelerator=cluster.has_accelerator()), cluster.run
     with _no_checkpoint(plan) if checkpoint is None else open_checkpoint(checkpoint, plan) as (plan, ledger):
         return complete(plan, ledger, run_tiles, progress)
 
@@ -93,5 +92,6 @@ def _no_checkpoint(plan: Plan) -> Iterator[tuple[Plan, Ledger]]:
 
 
 def _no_room(error: OSError) -> ModelError:
-    reason = (error.strerror or str(error)).lower()
-    return ModelError(f"rtol: this sweep waits on disk, which failed ({reason}). Set TMPDIR to a folder with room.")
+    return ModelError(
+        f"rtol: this sweep waits on disk, which failed ({reason_for(error)}). Set TMPDIR to a folder with room."
+    )

@@ -11,8 +11,10 @@ import numpy as np
 from jaxepi.engine.schedule import save_times
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model, Points, require_model
+from jaxepi.model.model import with_run_values
 from jaxepi.model.noise import NOISE_KINDS
 from jaxepi.model.values import (
+    distinct_numbers,
     finite_number,
     flag,
     name_list,
@@ -76,8 +78,7 @@ class Settings:
                 warn(f'all {paths:,} paths are the same, as this run has no noise. Try noise="demographic".')
             else:
                 paths = 1
-        model = model.replace(params=defaults.get("params"), initial=defaults.get("initial"))
-        model, points = model.points(given.get("params"), given.get("initial"), values.get("sweep"))
+        model, points = with_run_values(model).points(given.get("params"), given.get("initial"), values.get("sweep"))
         outcomes = read("outcomes", _outcomes, {})
         rtol = read("rtol", lambda value: _rtol(value, outcomes))
         return cls(
@@ -140,11 +141,8 @@ def _time(value: Any) -> float:
 
 
 def _save_at(values: Any) -> np.ndarray:
-    times = np.sort(number_list(values))
-    if not len(times):
-        raise ModelError("the list is empty. Give at least one time.")
+    times = np.sort(distinct_numbers(values, "time"))
     _time(times[0])
-    refuse_repeats(times.tolist())
     return times
 
 

@@ -11,8 +11,8 @@ from jaxepi.errors import require_known
 from jaxepi.model import Model
 from jaxepi.model.entries import RUN_KEYS
 from jaxepi.results import Result
-from jaxepi.results.files import PathLike
 from jaxepi.schemes import Scheme
+from jaxepi.tables import PathLike
 
 
 def simulate(

@@ -18,10 +18,10 @@ from jaxepi.engine.schedule import Stretch
 from jaxepi.engine.settings import Settings
 from jaxepi.engine.tile import Carry, Data, Program, Tile
 from jaxepi.engine.walk import FAILED
-from jaxepi.errors import ModelError, located, quote, require_known
+from jaxepi.errors import ModelError, quote
 from jaxepi.model import Model, require_model
+from jaxepi.model.model import checked_overrides
 from jaxepi.model.parser import start_key
-from jaxepi.model.values import table
 from jaxepi.schemes import Scheme
 
 
@@ -45,12 +45,7 @@ def solve(
     gives path 0 of that seed. A path is NaN from where it fails.
     """
     require_model(model)
-    with located(f"{model.place}, params"):
-        params = table(params, '"beta": 0.5')
-        model.require_parameters(params)
-    with located(f"{model.place}, initial"):
-        initial = table(initial, '"I": 10')
-        require_known("compartment", initial, model.compartments)
+    params, initial = checked_overrides(model, params, initial)
     traced = {name: jnp.asarray(value) for name, value in params.items() if _is_traced(value)}
     traced_starts = {name: jnp.asarray(value) for name, value in initial.items() if _is_traced(value)}
     settings = Settings.of(
@@ -105,7 +100,7 @@ def _path(program: Program, data: Data, steps: Stretch) -> jax.Array:
 
     def step(carry: Carry, stretch: Stretch) -> tuple[Carry, jax.Array]:
         carry = tile.step(carry, stretch.stop, stretch.dt, stretch.parts)
-        return carry._replace(path=tile.walk.after_save(carry.path, stretch.saved)), read(carry)
+        return tile.after_save(carry, stretch.saved), read(carry)
 
     start = tile.start()
     return jnp.concatenate([read(start)[None], lax.scan(step, start, steps)[1]])

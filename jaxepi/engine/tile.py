@@ -15,10 +15,10 @@ from jaxepi.engine.layout import Layout
 from jaxepi.engine.random import Stream, u32
 from jaxepi.engine.walk import FAILED, Path, Walk
 from jaxepi.model import Scalar, State, System
-from jaxepi.model.evaluate import from_parameters
 from jaxepi.model.expression import find
 from jaxepi.model.inputs import Series
 from jaxepi.model.past import Echo, Past
+from jaxepi.model.system import constant_values
 from jaxepi.schemes import SSA
 
 _JUMPS_A_TEST = 8  # asking whether all paths have arrived costs about as much as a jump
@@ -88,14 +88,12 @@ class Tile:
 
         # Constants that the sweep does not touch stay single numbers.
         self.swept = [c for c in equations.constants if any(p.value in data.swept for p in find("parameter", [c]))]
-
-        def constants(exprs: Any, values: Mapping[str, Any]) -> list[jax.Array]:
-            evaluate = from_parameters(jnp, {**data.shared, **values})
-            return [jnp.asarray(evaluate(expr), dtype) for expr in exprs]
-
         shared = [expr for expr in equations.constants if expr not in self.swept]
-        self.system = System(equations, dtype, dict(zip(shared, constants(shared, {}))), data.series)
-        self.swept_values = jax.vmap(lambda v: constants(self.swept, v), axis_size=program.layout.points)(data.swept)
+        known = dict(zip(shared, constant_values(shared, data.shared, dtype)))
+        self.system = System(equations, dtype, known, data.series)
+        self.swept_values = jax.vmap(
+            lambda own: constant_values(self.swept, {**data.shared, **own}, dtype), axis_size=program.layout.points
+        )(data.swept)
 
     def each(self, function: Callable[..., Any], echoes: Sequence[Echo], *args: By) -> Any:
         """`function(system, *args)` in every lane."""
@@ -140,6 +138,9 @@ class Tile:
         """Each variable over (*lanes, stratum), and each path's marks so far."""
         values, marks = self.each(self.walk.read, self._echoes(carry, carry.t), by_lane(carry.path), By(carry.t))
         return [value.reshape(*marks.shape, -1) for value in values], marks
+
+    def after_save(self, carry: Carry, saved: jax.Array) -> Carry:
+        return carry._replace(path=self.walk.after_save(carry.path, saved))
 
     def outcomes(self, carry: Carry) -> list[jax.Array]:
         values = self.each(self.walk.outcomes, self._echoes(carry, carry.t), by_lane(carry.path), By(carry.t))

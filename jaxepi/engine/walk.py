@@ -14,6 +14,7 @@ from jaxepi.errors import ModelError
 from jaxepi.model import Equations, Scalar, State, System
 from jaxepi.model.events import Event
 from jaxepi.model.expression import node
+from jaxepi.model.past import Echo
 from jaxepi.model.system import total
 from jaxepi.schemes import SSA, CountScheme, Scheme
 
@@ -44,7 +45,10 @@ class Walk:
         x, t = system.start(), jnp.zeros(())
         if self.counts:
             x = x.map(jnp.round)
-        zero, value = jnp.zeros((), system.dtype), system.at(t, x)
+        zero = jnp.zeros((), system.dtype)
+        # With echoes a delay() in an event reads the history. Without, it would read the present.
+        system = replace(system, echoes={d: Echo(zero, (zero, zero), (x[d.value],) * 2) for d in self.equations.delays})
+        value = system.at(t, x)
         notes = {"peak": (zero - jnp.inf, zero), "trough": (zero - jnp.inf, zero), "total": zero, "final": ()}
         path = Path(
             x,

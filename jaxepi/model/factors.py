@@ -48,11 +48,7 @@ def cofactor(expr: Expr, compartment: Expr) -> Expr | None:
         match part.op, part.args, quotients:
             case "number", _, _ if part is ZERO:
                 return ZERO
-            case (("*" | "scale"), [_, other], [Expr() as q, _]) | (
-                ("*" | "scale"),
-                [other, _],
-                [_, Expr() as q],
-            ):
+            case (("*" | "scale"), [_, other], [Expr() as q, _]) | (("*" | "scale"), [other, _], [_, Expr() as q]):
                 return _product([q, other])
             case "/", [_, divisor], [Expr() as q, _]:
                 return node("/", q, divisor)

@@ -18,6 +18,7 @@ from jaxepi.model.inputs import series_of
 from jaxepi.model.parser import start_key
 from jaxepi.model.points import Points
 from jaxepi.model.values import table
+from jaxepi.tables import PathLike
 
 Table = Mapping[str, Any] | None
 
@@ -49,7 +50,7 @@ class Model:
         description: str | None = None,
         citation: str | None = None,
         time_unit: str | None = None,
-        source: str | os.PathLike[str] | None = None,
+        source: PathLike | None = None,
         **unknown: Any,
     ) -> None:
         given = {key: value for key, value in locals().items() if key in TABLES}
@@ -132,12 +133,7 @@ class Model:
             with located(self.place):
                 require_known("scenario", [scenario], self.scenarios)
             changes = dict(self.scenarios[scenario])
-        with located(f"{self.place}, params"):
-            params = table(params, '"beta": 0.5')
-            self.require_parameters(params)
-        with located(f"{self.place}, initial"):
-            initial = table(initial, '"I": 10')
-            require_known("compartment", initial, starts)
+        params, initial = checked_overrides(self, params, initial)
         for name, value in {**changes, **params, **initial}.items():
             if name in values and np.ndim(values[name]) == 1 and isinstance(value, int | float | np.number):
                 value = [value] * len(values[name])  # it stays a vector, so sum() keeps its meaning
@@ -148,14 +144,6 @@ class Model:
                 if isinstance(defaults := tables.get("run", {}).get(key), dict):
                     defaults.pop(name, None)
         return Model(**tables, source=self.source)
-
-    def require_parameters(self, names: Mapping[str, Any]) -> None:
-        for name in names:
-            if name in self._tables["compartments"]:
-                raise ModelError(f"{quote(name)} is a compartment, not a parameter. Set it with initial=.")
-            if name in self._tables["derived"]:
-                raise ModelError(f"{quote(name)} is derived. Set the parameters that it is made from.")
-        require_known("parameter", names, self._tables["parameters"])
 
     def values(self) -> dict[str, np.ndarray]:
         """The numbers that expressions read: parameters, and starts and histories given as numbers."""
@@ -197,6 +185,28 @@ class Model:
 def _in_order(tables: Mapping[str, Any]) -> str:
     """Tables as text. Order counts, as it decides the random numbers and the sequence of updates."""
     return repr(tables)
+
+
+def checked_overrides(model: Model, params: Table, initial: Table) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Other parameter values and starts, once their names are known to be the model's."""
+    with located(f"{model.place}, params"):
+        params = table(params, '"beta": 0.5')
+        for name in params:
+            if name in model._tables["compartments"]:
+                raise ModelError(f"{quote(name)} is a compartment, not a parameter. Set it with initial=.")
+            if name in model._tables["derived"]:
+                raise ModelError(f"{quote(name)} is derived. Set the parameters that it is made from.")
+        require_known("parameter", params, model._tables["parameters"])
+    with located(f"{model.place}, initial"):
+        initial = table(initial, '"I": 10')
+        require_known("compartment", initial, model._tables["compartments"])
+    return params, initial
+
+
+def with_run_values(model: Model) -> Model:
+    """The model with the `params` and `initial` of its [run] table in force."""
+    run = model.run
+    return model.replace(params=run.get("params"), initial=run.get("initial"))
 
 
 def require_model(model: Any) -> None:

@@ -14,6 +14,10 @@ from jaxepi.model.values import table
 NOISE_KINDS = ("environmental", "demographic", "both", "none")
 
 
+def noise_in_words(kind: str) -> str:
+    return {"none": "no", "both": "environmental and demographic"}.get(kind, kind) + " noise"
+
+
 @dataclass(frozen=True)
 class Shake:
     """One term of the diffusion: `amplitude * dW`, applied to a flow or to a compartment."""

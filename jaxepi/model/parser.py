@@ -15,11 +15,11 @@ NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
 
-_NOT, _COMPARISON, _SIGN, _POWER = 3, 4, 7, 8
-_BINDING = {
+_NOT, COMPARISON, SIGN, _POWER = 3, 4, 7, 8
+BINDING = {
     "or": 1,
     "and": 2,
-    **dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], _COMPARISON),
+    **dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], COMPARISON),
     **dict.fromkeys("+-", 5),
     **dict.fromkeys("*/@", 6),
     "^": _POWER,
@@ -76,15 +76,15 @@ class _Parser:
                 f"the expression is nested more than {MAX_LEVELS} levels deep. Move parts of it to [derived]."
             )
         left, compared = self.operand(level), None
-        while _BINDING.get(self.ahead[-1], 0) > binding:
+        while BINDING.get(self.ahead[-1], 0) > binding:
             op = self.ahead.pop()
-            strength = _BINDING[op]
-            right = self.expression(_SIGN, level + 1) if op == "^" else self.expression(strength, level)
-            if strength == _COMPARISON and compared is not None:  # a < b < c
+            strength = BINDING[op]
+            right = self.expression(SIGN, level + 1) if op == "^" else self.expression(strength, level)
+            if strength == COMPARISON and compared is not None:  # a < b < c
                 left = node("and", left, node(op, compared, right))
             else:
                 left = node(op, left, right)
-            compared = right if strength == _COMPARISON else None
+            compared = right if strength == COMPARISON else None
         return left
 
     def operand(self, level: int) -> Expr:
@@ -97,7 +97,7 @@ class _Parser:
             self.expect(")")
             return inner
         if token in ("-", "+"):
-            inner = self.expression(_SIGN, level + 1)
+            inner = self.expression(SIGN, level + 1)
             if token == "+":
                 return inner
             return number(-inner.value) if inner.op == "number" else node("negate", inner)

@@ -19,7 +19,7 @@ from jaxepi.model.entries import RESERVED
 from jaxepi.model.evaluate import from_parameters
 from jaxepi.model.expression import Expr, find, node
 from jaxepi.model.parser import start_key
-from jaxepi.model.values import number_list, refuse_repeats, table
+from jaxepi.model.values import distinct_numbers, table
 
 MAX_POINTS = 50_000_000
 
@@ -50,10 +50,7 @@ class Points:
         axes = {}
         for name, values in given.items():
             with located(quote(name)):
-                axes[name] = number_list(values)
-                if not len(axes[name]):
-                    raise ModelError("the list is empty. Give at least one value.")
-                refuse_repeats(axes[name].tolist())
+                axes[name] = distinct_numbers(values)
         sizes = {name: len(axis) for name, axis in axes.items()}
         if (size := math.prod(sizes.values())) > MAX_POINTS:
             raise ModelError(f"its {size:,} points would not fit in memory. Sweep fewer values.")

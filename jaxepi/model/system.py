@@ -37,8 +37,7 @@ class System:
     @classmethod
     def of(cls, equations: Equations, values: Mapping[str, Any], series: Mapping[str, Series], dtype: Any) -> System:
         """The system at the parameter `values`, which may be traced."""
-        evaluate = from_parameters(jnp, values)
-        known = {expr: jnp.asarray(evaluate(expr), dtype) for expr in equations.constants}
+        known = dict(zip(equations.constants, constant_values(equations.constants, values, dtype)))
         return cls(equations, dtype, known, series)
 
     def knowing(self, values: Mapping[Expr, Any]) -> System:
@@ -123,11 +122,6 @@ class System:
         value = self.at(t, x)
         return self.net((s.change, value(s.amplitude) * dw[s.process]) for s in self.equations.shakes)
 
-    def no_noise(self) -> Noise:
-        """A zero increment of every Wiener process."""
-        shapes = [()] * self.equations.environmental + [self.equations.shape] * self.equations.demographic
-        return Noise(jnp.zeros(shape, self.dtype) for shape in shapes)
-
     def noise_on_itself(self, t: Scalar, x: State, dw: Noise | None = None) -> State:
         """Σ g′g over the processes: twice the drift by which Itô's and Stratonovich's equations differ.
 
@@ -165,6 +159,11 @@ class System:
         if not self.equations.strata:
             return slope(1.0)
         return jnp.diagonal(jax.vmap(slope)(jnp.eye(self.equations.strata, dtype=self.dtype)))
+
+
+def constant_values(constants: Iterable[Expr], parameters: Mapping[str, Any], dtype: Any) -> list[jax.Array]:
+    evaluate = from_parameters(jnp, parameters)
+    return [jnp.asarray(evaluate(expr), dtype) for expr in constants]
 
 
 def total(terms: Iterable[Any]) -> Any:

@@ -58,6 +58,14 @@ def number_list(values: Any) -> np.ndarray:
     return np.array([finite_number(value) for value in (values if is_list(values) else [values])])
 
 
+def distinct_numbers(values: Any, what: str = "value") -> np.ndarray:
+    """At least one, as the labels of a dimension must be."""
+    if not len(numbers := number_list(values)):
+        raise ModelError(f"the list is empty. Give at least one {what}.")
+    refuse_repeats(numbers.tolist())
+    return numbers
+
+
 def name_list(values: Any) -> list[str]:
     """One name or a list of them."""
     names = list(values) if is_list(values) else [values]

@@ -6,7 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxepi.results.files import PathLike, require_writable, whole_file
+from jaxepi.results.files import require_writable, whole_file
+from jaxepi.tables import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,9 +22,10 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 def panels(
     count: int, path: PathLike | None, columns: int | None = None, size: tuple[float, float] = (3.5, 2.6)
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` axes. Unless it is bound for `path`, pyplot knows of it, so `plt.show()` shows it."""
+    """A figure with `count` axes, or the most that fit. Without a `path`, `plt.show()` shows it."""
     from matplotlib.figure import Figure
 
+    count = min(count, MOST_PANELS)
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4)
     rows = math.ceil(count / columns)
     options: dict[str, Any] = {
@@ -47,6 +49,15 @@ def panels(
 def plain(label: object) -> str:
     """A user's label, safe from being read as a formula."""
     return str(label).replace("$", r"\$")
+
+
+def time_label(unit: str | None) -> str:
+    return plain(f"time ({unit})" if unit else "time")
+
+
+def panels_shown(wanted: int) -> str:
+    """What a caption must admit if not all of the panels fit."""
+    return f"; the first {MOST_PANELS} of {wanted} panels" if wanted > MOST_PANELS else ""
 
 
 def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[object], title: str | None = None) -> None:

@@ -11,9 +11,8 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from jaxepi.errors import ModelError
-
-PathLike = str | os.PathLike[str]
+from jaxepi.errors import ModelError, reason_for
+from jaxepi.tables import PathLike
 
 
 def require_writable(path: PathLike, suffixes: Sequence[str] | None = None) -> Path:
@@ -105,5 +104,4 @@ def _as_text(label: object) -> object:
 
 
 def unwritable(path: Path, error: OSError) -> ModelError:
-    reason = (error.strerror or str(error)).lower()
-    return ModelError(f"{path}: it cannot be written ({reason}). Any earlier file there is unchanged.")
+    return ModelError(f"{path}: it cannot be written ({reason_for(error)}). Any earlier file there is unchanged.")

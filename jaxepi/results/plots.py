@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 from jaxepi.errors import ModelError, quote, require_known
 from jaxepi.model.values import name_list
-from jaxepi.results.figures import COLOURS, MOST_PANELS, finish, legend, panels, plain
-from jaxepi.results.files import PathLike
+from jaxepi.results.figures import COLOURS, finish, legend, panels, panels_shown, plain, time_label
+from jaxepi.tables import PathLike
 
 if TYPE_CHECKING:
     from jaxepi.results.result import Result
@@ -98,7 +98,7 @@ def _over_time(
     cells = [{"variable": name} for name in names or saved]
     if swept and stratum:
         cells = [{**cell, stratum: label} for cell in cells for label in mean[stratum].values]
-    shown = f"; the first {MOST_PANELS} of {len(cells)} panels" if len(cells) > MOST_PANELS else ""
+    shown = panels_shown(len(cells))
     labels = mean[across].values if across else np.zeros(1)
     lines = np.unique(np.linspace(0, len(labels) - 1, _MOST_LINES).round().astype(int))
     shown += f"; {len(lines)} of {len(labels):,} points" if len(lines) < len(labels) else ""
@@ -110,7 +110,7 @@ def _over_time(
         levels = labels if swept else np.arange(len(labels))
         scale = ScalarMappable(Normalize(levels.min(), levels.max()), colormaps["viridis"])
 
-    figure, axes = panels(min(len(cells), MOST_PANELS), path)
+    figure, axes = panels(len(cells), path)
     time, unit = mean["time"].values, result.model.time_unit
     for position, (ax, cell) in enumerate(zip(axes, cells)):
         handles = []
@@ -123,7 +123,7 @@ def _over_time(
                 ax.plot(time, _select(kept, here)[:, :_MOST_LINES], color=colour, alpha=0.35, linewidth=0.5)
             style: dict[str, Any] = {"linewidth": 1.7 if few else 0.9, "marker": "o" if len(time) == 1 else None}
             handles += ax.plot(time, _select(mean, here), color=colour, **style)
-        ax.set(xlabel=plain(f"time ({unit})" if unit else "time"), xmargin=0)
+        ax.set(xlabel=time_label(unit), xmargin=0)
         ax.set_title(plain(", ".join(cell.values())), fontsize=10)
         if np.ptp(ax.get_ylim()) >= 1e4 and max(np.abs(ax.get_ylim())) < 1e10:
             ax.yaxis.set_major_formatter("{x:,.0f}")
@@ -174,10 +174,10 @@ def _heat_maps(
             {f"{label}, {k}": values.sel({stratum: k}) for k in values[stratum].values} if stratum else {label: values}
         )
         cells += parts.items()
-    figure, axes = panels(min(len(cells), MOST_PANELS), path, size=(3.8, 3.0))
+    figure, axes = panels(len(cells), path, size=(3.8, 3.0))
     for ax, (label, values) in zip(axes, cells):
         _heat_map(figure, ax, values.sortby(grid).transpose(*reversed(grid)), label)
-    shown = f"; the first {MOST_PANELS} of {len(cells)} panels" if len(cells) > MOST_PANELS else ""
+    shown = panels_shown(len(cells))
     count = result.settings["paths"]
     return figure, (f"{statistic} over {count:,} paths" if count > 1 else "one path at each point") + shown
 

@@ -14,8 +14,10 @@ import xarray as xr
 
 from jaxepi.errors import ModelError
 from jaxepi.model import Model
-from jaxepi.results.files import PathLike, outcomes_path, require_writable, write_csvs, write_netcdf
+from jaxepi.model.noise import noise_in_words
+from jaxepi.results.files import outcomes_path, require_writable, write_csvs, write_netcdf
 from jaxepi.results.statistics import NotRequested, Statistics
+from jaxepi.tables import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,12 +115,9 @@ class Result(Statistics):
     def __repr__(self) -> str:
         settings, mean = self.settings, self.mean
         paths, longest = settings["paths"], float(self.step_size.max())
-        noise = (
-            "no" if settings["noise"] == "none" else settings["noise"].replace("both", "environmental and demographic")
-        )
         lines = [
             f"{self.model.name}: {paths:,} path{'s' * (paths != 1)} of {settings['scheme']} "
-            f"with {noise} noise, seed {self.seed}",
+            f"with {noise_in_words(settings['noise'])}, seed {self.seed}",
             f"{int(self.steps.max()):,} steps of up to {longest:.4g} to t = {settings['t_end']:g}; "
             + ", ".join(f"{name} ({size:,})" for name, size in mean.sizes.items()),
             f"{int(self.negative.sum()):,} went negative, {int(self.failed.sum()):,} failed",

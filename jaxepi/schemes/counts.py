@@ -18,7 +18,7 @@ _TRIALS_PER_MEAN = 2.0**36
 
 @jax.jit
 def binomial(dice: Dice, draw: int, trials: jax.Array, hazard: jax.Array) -> jax.Array:
-    """How many of `trials` succeed, each with probability 1 - jnp.exp(-hazard). Each `draw` is independent."""
+    """How many of `trials` succeed, each with probability 1 - exp(-hazard). Each `draw` is independent."""
     usable = (trials > 0) & (trials < jnp.inf) & (hazard > 0)
     trials, hazard = jnp.where(usable, trials, 0), jnp.where(usable, jnp.minimum(hazard, 100), 0)
     odds = expm1(hazard)

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxepi.results.figures import MOST_PANELS, plain
-from jaxepi.results.files import PathLike, outcomes_path, require_writable, write_csvs, write_netcdf
+from jaxepi.results.figures import panels_shown
+from jaxepi.results.files import outcomes_path, require_writable, write_csvs, write_netcdf
 from jaxepi.results.result import SUFFIXES
 from jaxepi.studies.response import OVER_TIME
+from jaxepi.tables import PathLike
 
 
 def parts(data: xr.Dataset) -> list[xr.Dataset]:
@@ -36,11 +37,7 @@ def heading(data: xr.Dataset, panels: int = 0) -> str:
     """Empty for a dataset that has lost its attributes."""
     about = data.attrs
     text = f"{about['model']}: {about['method']} for {about['quantity']}" if "quantity" in about else ""
-    return text + (f"; the first {MOST_PANELS} of {panels} panels" if panels > MOST_PANELS else "")
-
-
-def time_label(data: xr.Dataset) -> str:
-    return plain(f"time ({unit})" if (unit := data.attrs.get("time_unit")) else "time")
+    return text + panels_shown(panels)
 
 
 def tidy(part: xr.Dataset) -> pd.DataFrame:

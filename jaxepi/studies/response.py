@@ -21,6 +21,7 @@ from jaxepi.engine.simulate import simulate
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model
 from jaxepi.model.entries import RUN_KEYS
+from jaxepi.model.model import with_run_values
 from jaxepi.model.points import MAX_POINTS
 from jaxepi.model.values import name_list, whole_number
 
@@ -203,8 +204,7 @@ def _check_arguments(run: Mapping[str, Any], statistic: str) -> None:
 
 def _with_values(model: Model, names: Sequence[str], params: Any, initial: Any) -> Model:
     """The model at its fixed values, and without those defaults that a study cannot use."""
-    changed = model.replace(params=model.run.get("params"), initial=model.run.get("initial"))
-    tables = changed.replace(params=params, initial=initial).to_dict()
+    tables = with_run_values(model).replace(params=params, initial=initial).to_dict()
     with located(model.place):
         for name in names:
             if name in (params or {}) or name in (initial or {}):

@@ -11,7 +11,7 @@ from jaxepi.tables.grid import Grid, read_grid
 from jaxepi.tables.header import is_index_name
 from jaxepi.tables.labels import find_order, is_positional, mismatch
 from jaxepi.tables.numbers import find_decimal_mark, is_number, read_numbers, warn_of_grouping_points
-from jaxepi.tables.text import FilePath, file_name
+from jaxepi.tables.text import PathLike, file_name
 
 _RELABEL = "Use the model's labels, or remove the file's to take the numbers in order."
 
@@ -32,7 +32,7 @@ class _Block(NamedTuple):
 
 
 def read_array(
-    path: FilePath,
+    path: PathLike,
     labels: Sequence[str],
     *,
     column: str | None = None,

@@ -9,24 +9,7 @@ Cell = str | float
 
 SPACES, ONE_COLUMN = " ", "\n"  # the delimiters of aligned text, and of a lone column
 
-_MISSING = {
-    "",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
-    "..",
-    "?",
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "nan",
-    "nat",
-    "null",
-    "none",
-}
+_MISSING = {"", "-", "--", "–", "—", ".", "..", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _COMMENT = re.compile(r"\s*(//|```|#(?![A-Z][A-Z/0]*[!?]|N/A|NV\b))")
 

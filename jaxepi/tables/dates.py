@@ -161,9 +161,8 @@ def _find_order(column: Column, spellings: list[Spelling]) -> tuple[bool | None,
 
 def _refuse_year_first(column: Column, spellings: list[Spelling]) -> None:
     """21/03/01, 21/03/02 are more likely two days in 2021 than one day in each of two years."""
-    if all(spelling.swappable and 1 <= spelling.year <= 31 and spelling.month <= 12 for spelling in spellings) and len(
-        {spelling.year for spelling in spellings}
-    ) > len({spelling.day for spelling in spellings}):
+    could_be = all(each.swappable and 1 <= each.year <= 31 and each.month <= 12 for each in spellings)
+    if could_be and len({each.year for each in spellings}) > len({each.day for each in spellings}):
         raise ModelError(
             f"{column.place(0)}: {quote(column.cells[0])} could have the year first or last. "
             "Write years with four digits, or set day_first if the year is last."

@@ -14,14 +14,14 @@ from jaxepi.tables.cells import Cell, Column
 from jaxepi.tables.grid import read_grid
 from jaxepi.tables.header import Field, find_header, is_index, is_index_name, split_fields
 from jaxepi.tables.numbers import find_decimal_mark, read_numbers, warn_of_grouping_points
-from jaxepi.tables.text import FilePath, file_name
+from jaxepi.tables.text import PathLike, file_name
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def read_design(
-    source: "FilePath | pd.DataFrame",
+    source: "PathLike | pd.DataFrame",
     *,
     names: Iterable[str],
     encoding: str | None = None,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxepi.errors import ModelError, quote
 from jaxepi.tables.cells import SPACES, Row, as_text, is_comment, make_row
 from jaxepi.tables.delimited import is_value, split_table
-from jaxepi.tables.text import FilePath, decode, file_name, read_bytes
+from jaxepi.tables.text import PathLike, decode, file_name, read_bytes
 from jaxepi.tables.workbook import is_workbook, read_workbook
 
 
@@ -17,7 +17,7 @@ class Grid(NamedTuple):
 
 
 def read_grid(
-    path: FilePath, encoding: str | None, decimal: str | None, sheet: str | None, names: Collection[str] = ()
+    path: PathLike, encoding: str | None, decimal: str | None, sheet: str | None, names: Collection[str] = ()
 ) -> Grid:
     if decimal not in (None, ".", ","):
         raise ModelError(f'decimal must be "." or ",", not {quote(decimal)}.')

@@ -18,7 +18,7 @@ from jaxepi.tables.numbers import (
     read_numbers,
     warn_of_grouping_points,
 )
-from jaxepi.tables.text import FilePath, file_name
+from jaxepi.tables.text import PathLike, file_name
 
 _DATE_NAMES = r"dates?|datetime|timestamp|datum|fecha"
 _TIME_NAME = re.compile(rf"(t|times?|days?|{_DATE_NAMES})( ?[(\[].*[)\]])?", re.IGNORECASE)
@@ -28,7 +28,7 @@ _EXCEL_DAYS = (20_000, 80_000)  # 1954 to 2119
 
 
 def read_series(
-    path: FilePath,
+    path: PathLike,
     *,
     column: str | None = None,
     time: str | None = None,

@@ -5,9 +5,9 @@ import os
 import re
 from pathlib import Path
 
-from jaxepi.errors import ModelError, located, quote, warn
+from jaxepi.errors import ModelError, located, quote, reason_for, warn
 
-FilePath = str | os.PathLike[str]
+PathLike = str | os.PathLike[str]
 SIZE_LIMIT = 50_000_000
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
@@ -21,30 +21,30 @@ _MARKS = {
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 
 
-def read_text(path: FilePath, *, encoding: str | None = None, limit: int = SIZE_LIMIT) -> str:
+def read_text(path: PathLike, *, encoding: str | None = None) -> str:
     """The text of a file, with "\\n" for every line end. A byte-order mark outranks `encoding`."""
     name = file_name(path)
     with located(name):
-        return decode(read_bytes(path, limit), encoding, name)
+        return decode(read_bytes(path), encoding, name)
 
 
-def file_name(path: FilePath) -> str:
+def file_name(path: PathLike) -> str:
     """What messages call the file."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"expected the path of a file, not {quote(path)}.")
     return Path(path).name or quote(os.fspath(path))
 
 
-def read_bytes(path: FilePath, limit: int = SIZE_LIMIT) -> bytes:
+def read_bytes(path: PathLike) -> bytes:
     file = Path(os.path.expanduser(path))
-    too_large = f"the file is larger than the limit of {limit:,} bytes."
+    too_large = f"the file is larger than the limit of {SIZE_LIMIT:,} bytes."
     try:
         if file.is_dir():
             raise IsADirectoryError
-        if file.stat().st_size > limit:
+        if file.stat().st_size > SIZE_LIMIT:
             raise ModelError(too_large)
         with file.open("rb") as stream:
-            data = stream.read(limit + 1)  # a pipe has no size to ask for
+            data = stream.read(SIZE_LIMIT + 1)  # a pipe has no size to ask for
     except ModelError:
         raise
     except FileNotFoundError:
@@ -52,8 +52,8 @@ def read_bytes(path: FilePath, limit: int = SIZE_LIMIT) -> bytes:
     except IsADirectoryError:
         raise ModelError("this is a folder, not a file.") from None
     except (OSError, ValueError) as error:
-        raise ModelError(f"cannot read the file: {getattr(error, 'strerror', None) or error}.") from None
-    if len(data) > limit:
+        raise ModelError(f"cannot read the file: {reason_for(error)}.") from None
+    if len(data) > SIZE_LIMIT:
         raise ModelError(too_large)
     return data
 

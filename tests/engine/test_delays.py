@@ -80,3 +80,13 @@ def test_the_lag_of_semir_drives_euler_below_zero_but_not_patankar():
     assert (held.negative == 0).all()
     plain = simulate(jaxepi.load("semir"), t_end=5, dt=0.01, params={"tau": 0})
     np.testing.assert_allclose(held.mean.sel(tau=0), plain.mean, rtol=1e-10)
+
+
+def test_a_condition_reads_the_history_at_the_start():
+    model = Model(
+        compartments={"X": 10, "fired": 0, "peak": 0},
+        history={"X": 0},
+        events=[{"when": "delay(X, 2) > 5", "set": {"fired": "fired + 1"}}, {"at": 0, "set": {"peak": "delay(X, 1)"}}],
+    )
+    result = simulate(model, dt=0.25, save_at=[0, 1, 3], scheme="euler")
+    np.testing.assert_array_equal(result.mean[:, 1:], [[0, 0], [0, 0], [1, 0]])

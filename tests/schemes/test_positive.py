@@ -52,7 +52,8 @@ def test_random_flow_graphs(scheme, seed):
     dt = 10 ** rng.uniform(-3, 3, lanes)
     with jax.enable_x64(True), jax.disable_jit():
         system = system_of(random_model(rng, closed), "both")
-        dw = np.sqrt(dt) * rng.standard_normal((len(system.no_noise()) * (1 + scheme.splits_noise), lanes))
+        processes = system.equations.environmental + system.equations.demographic
+        dw = np.sqrt(dt) * rng.standard_normal((processes * (1 + scheme.splits_noise), lanes))
         step = jax.vmap(lambda x, dt, dw: scheme.step(system, dt, x, dt, dw))
         y = np.array(step(State(map(jnp.asarray, x)), dt, Noise(map(jnp.asarray, dw))).values)
     assert np.isfinite(y).all() and (y >= 0).all()

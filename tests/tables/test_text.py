@@ -34,7 +34,6 @@ def test_a_byte_order_mark_outranks_the_option(write):
         (b"a\n\x81", {}, "line 2 is not UTF-8.*encoding"),
         (b"a\n\xe9", {"encoding": "utf-8"}, "line 2 is not valid utf-8"),
         (b"a", {"encoding": "klingon"}, 'unknown encoding "klingon"'),
-        (b"a" * 11, {"limit": 10}, "limit of 10 bytes"),
     ],
 )
 def test_refusals(write, content, options, message):

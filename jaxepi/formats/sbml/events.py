@@ -20,7 +20,7 @@ MAX_EVENTS = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Event:
+class SbmlEvent:
     name: str
     condition: Expr
     assignments: Mapping[str, Expr]  # by our names
@@ -29,7 +29,7 @@ class Event:
     values_at_trigger: bool = True
 
     @classmethod
-    def read(cls, event: libsbml.Event, name: str, symbols: Symbols) -> Event:
+    def read(cls, event: libsbml.Event, name: str, symbols: Symbols) -> SbmlEvent:
         if event.isSetDelay() and symbols.read(event.getDelay()) is not ZERO:
             raise ModelError("an event delay other than 0 is not supported. If it is timed, add it to the trigger.")
         if event.isSetPriority():
@@ -71,15 +71,15 @@ class Event:
         return None
 
 
-def in_sequence(events: Sequence[Event], new_lever: Callable[[str], Expr]) -> list[Event]:
+def in_sequence(events: Sequence[SbmlEvent], new_lever: Callable[[str], Expr]) -> list[SbmlEvent]:
     """Events that, taken in order, do what `events` do in SBML. Their expressions must be unfolded.
 
     One that a simultaneous event could disturb gets a memo before it: a further event with the same trigger,
     which notes in new parameters that it is due and with what values.
     """
-    first_memos: list[Event] = []
-    sequence: list[Event] = []
-    earlier: list[Event] = []
+    first_memos: list[SbmlEvent] = []
+    sequence: list[SbmlEvent] = []
+    earlier: list[SbmlEvent] = []
     flags: list[Expr] = []
     for depth, wave in enumerate(_waves(events)):
         memos, firing = [], []
@@ -96,11 +96,11 @@ def in_sequence(events: Sequence[Event], new_lever: Callable[[str], Expr]) -> li
         sequence += [*(memos if depth else ()), *firing]  # a later wave may be set off by those before it
     if flags:
         any_due = reduce(lambda a, b: node("or", a, b), flags)
-        sequence.append(Event("clear memos", any_due, {flag.value: ZERO for flag in flags}))
+        sequence.append(SbmlEvent("clear memos", any_due, {flag.value: ZERO for flag in flags}))
     return [*first_memos, *sequence]
 
 
-def _waves(events: Sequence[Event]) -> list[list[Event]]:
+def _waves(events: Sequence[SbmlEvent]) -> list[list[SbmlEvent]]:
     """The events in groups, each after those that can set it off. A ring of them is cut at one place."""
     causes = {e: {c for c in events if c is not e and not e.watched.isdisjoint(c.assignments)} for e in events}
     waves = []
@@ -111,7 +111,7 @@ def _waves(events: Sequence[Event]) -> list[list[Event]]:
     return waves
 
 
-def _on_a_ring(causes: Mapping[Event, set[Event]]) -> Event:
+def _on_a_ring(causes: Mapping[SbmlEvent, set[SbmlEvent]]) -> SbmlEvent:
     """Where every event has a cause, going from cause to cause comes round."""
     event, seen = next(iter(causes)), set()
     while event not in seen:
@@ -120,12 +120,12 @@ def _on_a_ring(causes: Mapping[Event, set[Event]]) -> Event:
     return event
 
 
-def _disturbs(first: Event, second: Event) -> bool:
+def _disturbs(first: SbmlEvent, second: SbmlEvent) -> bool:
     apart = None not in (first.moment, second.moment) and first.moment != second.moment
     return not apart and not second.consulted.isdisjoint(first.assignments)
 
 
-def _with_memo(event: Event, due: Expr, new_lever: Callable[[str], Expr]) -> tuple[Event, Event]:
+def _with_memo(event: SbmlEvent, due: Expr, new_lever: Callable[[str], Expr]) -> tuple[SbmlEvent, SbmlEvent]:
     """The memo of `event`, and `event` as it reads that memo."""
     noted, assignments = {due.value: ONE}, dict(event.assignments)
     for target, value in event.assignments.items():

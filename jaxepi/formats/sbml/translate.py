@@ -8,7 +8,7 @@ from typing import Any
 import libsbml
 
 from jaxepi.errors import ModelError, located, quote, warn
-from jaxepi.formats.sbml.events import MAX_EVENTS, Event, in_sequence
+from jaxepi.formats.sbml.events import MAX_EVENTS, SbmlEvent, in_sequence
 from jaxepi.formats.sbml.formulas import Formulas
 from jaxepi.formats.sbml.reactions import Reaction, written_stoichiometry
 from jaxepi.formats.sbml.symbols import Symbols, local_parameters
@@ -55,7 +55,7 @@ class _Translation:
         self.derivatives: dict[str, Expr] = {}
         self.reactions: dict[str, Reaction] = {}
         self.switches: dict[str, tuple[str, str]] = {}  # where events put the value, and the flag that they have
-        self.events: list[Event] = []
+        self.events: list[SbmlEvent] = []
 
         self._read_reactions()
         self._read_rules()
@@ -140,7 +140,7 @@ class _Translation:
         for count, event in enumerate(self.model.getListOfEvents(), 1):
             with located(f"event {quote(name := event.getId() or f'event_{count}')}"):
                 if event.getNumEventAssignments():
-                    self.events.append(Event.read(event, name, self.symbols))
+                    self.events.append(SbmlEvent.read(event, name, self.symbols))
 
     def _read_initial_values(self) -> None:
         symbols, values = self.symbols, {}
@@ -209,7 +209,7 @@ class _Translation:
                     rate = node("/", rate, symbols.size(sid))
                 self.definitions[name] = rate
 
-    def _unfolded(self, event: Event, formulas: Formulas) -> Event:
+    def _unfolded(self, event: SbmlEvent, formulas: Formulas) -> SbmlEvent:
         """`event` in terms of the compartments and parameters that it really reads and sets."""
         assignments = {}
         for name, value in event.assignments.items():

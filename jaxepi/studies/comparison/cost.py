@@ -6,13 +6,13 @@ import math
 import time
 from typing import NamedTuple
 
-import jax
-
 from jaxepi.engine.plan import Plan
 from jaxepi.engine.settings import Settings
 from jaxepi.engine.simulate import simulate
+from jaxepi.engine.threads import has_accelerator
+from jaxepi.errors import quietly
 from jaxepi.schemes import SSA
-from jaxepi.studies.comparison.runs import Runs, quietly
+from jaxepi.studies.comparison.runs import Runs
 
 _MEASURABLE, _STEADY = 0.05, 1.0  # seconds
 _FIRST_STEPS, _MOST_STEPS = 64, 1 << 24
@@ -28,7 +28,7 @@ class Cost(NamedTuple):
     @classmethod
     def of(cls, runs: Runs) -> Cost:
         """From plain runs of one full tile, less the time that a run takes to set up."""
-        model, t_end, accelerator = runs.settings.model, runs.settings.t_end, jax.default_backend() != "cpu"
+        model, t_end, accelerator = runs.settings.model, runs.settings.t_end, has_accelerator()
         plain = {name: getattr(runs.settings, name) for name in ("scheme", "noise", "seed", "variables", "dtype")}
         clock = time.perf_counter if accelerator else time.process_time  # which other programs do not disturb
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxepi.errors import warn
 from jaxepi.schemes import RK4, SSA, Binomial, Patankar, Scheme
 from jaxepi.studies.comparison.accuracy import Errors
-from jaxepi.studies.comparison.runs import Runs, Sample
+from jaxepi.studies.comparison.runs import Paths, Runs
 
 _TRUSTED = 1e-8  # an error so small that no other reference is tried
 _LIMIT_STEPS = 1024
@@ -24,7 +24,7 @@ _LIMIT_FLOOR = 1e-6
 class Reference(NamedTuple):
     scheme: Scheme
     dt: float
-    sample: Sample
+    sample: Paths
     errors: Errors  # its own: how far it moves when its step is doubled
 
     @classmethod
@@ -60,7 +60,7 @@ def default_candidates(runs: Runs, schemes: Sequence[Scheme]) -> list[Scheme]:
     return [Patankar()] if runs.settings.noisy else [RK4(), Patankar()]
 
 
-def errors_of(runs: Runs, sample: Sample, reference: Sample) -> Errors:
+def errors_of(runs: Runs, sample: Paths, reference: Paths) -> Errors:
     return Errors.between(sample.values, reference.at(sample.times), coupled=runs.coupled, noisy=runs.settings.noisy)
 
 
@@ -82,10 +82,10 @@ class Limit:
         return not ours.negative and distance > _LIMIT_MARGIN * (our_change + their_change) + _LIMIT_FLOOR
 
     @cached_property
-    def _reference_approach(self) -> tuple[Sample, float]:
+    def _reference_approach(self) -> tuple[Paths, float]:
         return self._approach(self.reference)
 
-    def _approach(self, scheme: Scheme) -> tuple[Sample, float]:
+    def _approach(self, scheme: Scheme) -> tuple[Paths, float]:
         """A very fine run, and its distance from one with steps four times as long."""
         span = min(_LIMIT_STAYS * self.runs.shortest_stay, self.runs.settings.t_end, *self.runs.knots[:1])
         dt, times = span / _LIMIT_STEPS, span * np.array([0.25, 0.5, 1])

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxepi import analysis
-from jaxepi.errors import ModelError
+from jaxepi.errors import ModelError, quietly
 from jaxepi.model import Model
 from jaxepi.schemes import CountScheme, Scheme
-from jaxepi.studies.comparison.runs import Runs, quietly
+from jaxepi.studies.comparison.runs import Runs
 
 _NEUTRAL = 1e-9  # of the largest eigenvalue; a closed population has a zero one
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,7 +14,7 @@ import numpy as np
 from jaxepi.engine.plan import Plan
 from jaxepi.engine.settings import Settings
 from jaxepi.engine.simulate import simulate
-from jaxepi.errors import JaxepiWarning, ModelError, require_known
+from jaxepi.errors import ModelError, quietly, require_known
 from jaxepi.model import Equations, Model, System, require_model
 from jaxepi.model.expression import find
 from jaxepi.schemes import CountScheme, Scheme
@@ -35,7 +33,7 @@ _INSTEAD = {
 }
 
 
-class Sample(NamedTuple):
+class Paths(NamedTuple):
     times: np.ndarray
     values: np.ndarray  # (time, variable and stratum, path), NaN once a path has failed
     peaks: np.ndarray  # for each path, the most that the compartments' sizes ever added up to
@@ -85,7 +83,7 @@ class Runs:
         """Whether path i is the same path under every scheme and step."""
         return not self.counts
 
-    def sample(self, scheme: Scheme, dt: float, times: np.ndarray, fine: float | None = None, **changes: Any) -> Sample:
+    def sample(self, scheme: Scheme, dt: float, times: np.ndarray, fine: float | None = None, **changes: Any) -> Paths:
         """Every path at `times`. Runs with the same `fine` step follow the same Brownian paths."""
         settings, model = self.settings, self.settings.model
         arguments = {
@@ -94,7 +92,7 @@ class Runs:
             "outcomes": {kind: f"{kind}({_total_size(model)})" for kind in ("peak", "trough", "final")},
             "brownian_dt": (fine or dt) if settings.noisy and self.coupled else None,
         }
-        with quietly(), np.errstate(all="ignore"):
+        with quietly(), np.errstate(all="ignore"):  # the table reports the failures that this provokes
             result = simulate(
                 model, times[-1], dt, scheme=scheme, save_at=times, **self.machinery, **arguments | changes
             )
@@ -103,7 +101,7 @@ class Runs:
             if name in model.flows:  # amounts since the start, as runs save at different times
                 values[:, i] = values[:, i].cumsum(0)
         paths, (peak, trough, final) = values.shape[-1], result.outcomes.mean.values.tolist()
-        return Sample(
+        return Paths(
             times,
             values.reshape(len(times), -1, paths),
             result.outcomes.paths.values[0],
@@ -137,14 +135,6 @@ class Runs:
 
         with jax.enable_x64(True):
             return 1 / max(float(jax.jit(fastest)(model.values())), 1 / self.settings.t_end)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """A comparison provokes the failures that runs warn of, and reports them in its table."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxepiWarning)
-        yield
 
 
 def _total_size(model: Model) -> str:

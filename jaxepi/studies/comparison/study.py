@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 
 from jaxepi.errors import ModelError, located
 from jaxepi.model import Model, require_model
-from jaxepi.model.values import flag, is_list, number_list, positive_number, refuse_repeats
+from jaxepi.model.values import distinct_numbers, flag, is_list, positive_number, refuse_repeats
 from jaxepi.schemes import CountScheme, Scheme, as_scheme
 from jaxepi.studies.comparison import grids
 from jaxepi.studies.comparison.accuracy import Errors, fitted_order
 from jaxepi.studies.comparison.cost import Cost
 from jaxepi.studies.comparison.reference import Limit, Reference, default_candidates, errors_of
 from jaxepi.studies.comparison.rest import Rest
-from jaxepi.studies.comparison.runs import Runs, Sample
+from jaxepi.studies.comparison.runs import Paths, Runs
 from jaxepi.studies.comparison.table import Comparison
 from jaxepi.studies.comparison.verdict import LONG_RUN, Judge, Verdict, long_run
 
@@ -175,7 +175,7 @@ class Bench:
         return {"reference": used.scheme.label, "reference_dt": used.dt, "reference_error": used.errors.strong.value}
 
 
-def _judged(judge: Judge, scheme: Scheme, dt: float, sample: Sample, radius: float, consistent: bool) -> dict[str, Any]:
+def _judged(judge: Judge, scheme: Scheme, dt: float, sample: Paths, radius: float, consistent: bool) -> dict[str, Any]:
     verdict, reason = judge.rule(scheme, dt, sample, radius, consistent)
     return {
         "scheme": scheme.label,
@@ -207,10 +207,7 @@ def _steps(runs: Runs, dts: Any) -> list[float]:
     if dts is None:
         dts = [settings.dt * n for n in _DEFAULT_MULTIPLES if not cuts(settings.dt * n)] or [settings.dt]
     with located(f"{settings.model.place}, dts"):
-        steps = [positive_number(dt) for dt in number_list(dts)]
-        if not steps:
-            raise ModelError("the list is empty. Give at least one step.")
-        refuse_repeats(steps)
+        steps = [positive_number(dt) for dt in distinct_numbers(dts, "step")]
         if (most := settings.t_end / min(steps)) > _MOST_STEPS:
             raise ModelError(f"{min(steps):g} would take {most:.3g} steps and the limit is {_MOST_STEPS:,}. Raise it.")
         if dt := next(filter(cuts, steps), None):

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxepi.errors import ModelError, located, require_known
 from jaxepi.model.values import positive_number
 from jaxepi.results.figures import COLOURS, finish, legend, panels
-from jaxepi.results.files import PathLike
 from jaxepi.studies.comparison.verdict import Verdict
+from jaxepi.tables import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from jaxepi.schemes import Scheme
 from jaxepi.studies.comparison.accuracy import sizes
 from jaxepi.studies.comparison.grids import spread
 from jaxepi.studies.comparison.rest import Rest
-from jaxepi.studies.comparison.runs import Runs, Sample
+from jaxepi.studies.comparison.runs import Paths, Runs
 
 LONG_RUN = 200  # steps, enough for an instability to show
 _BLOW_UP = 1000  # times the largest population
@@ -33,9 +33,9 @@ class Verdict(StrEnum):
 class Judge:
     runs: Runs
     rest: Rest
-    reference: Sample
+    reference: Paths
 
-    def rule(self, scheme: Scheme, dt: float, sample: Sample, radius: float, consistent: bool) -> tuple[Verdict, str]:
+    def rule(self, scheme: Scheme, dt: float, sample: Paths, radius: float, consistent: bool) -> tuple[Verdict, str]:
         """The gravest verdict that applies. `consistent` says whether shorter steps would tend to the reference."""
         steps = round(sample.times[-1] / dt)
         repelled = self.rest.attracts and radius > 2 ** (1 / max(steps, LONG_RUN))  # a disturbance would double
@@ -71,7 +71,7 @@ class Judge:
         """Without an equilibrium, a population that is still growing has no known bound."""
         return self.rest.population is not None or not self.reference.growing
 
-    def _blow_up(self, sample: Sample) -> str:
+    def _blow_up(self, sample: Paths) -> str:
         if sample.failed:
             return f"{self._paths(sample.failed)} failed"
         comparable = self._bounded or sample.times[-1] < 1.25 * self.reference.times[-1]
@@ -79,12 +79,12 @@ class Judge:
             return f"the compartments reach {sample.peaks.max():.3g}"
         return ""
 
-    def _settles_elsewhere(self, scheme: Scheme, dt: float, sample: Sample) -> bool:
+    def _settles_elsewhere(self, scheme: Scheme, dt: float, sample: Paths) -> bool:
         if self.runs.settings.noisy or self.reference.failed:
             return False
         size = sizes(self.reference.values)
 
-        def settled(run: Sample) -> bool:
+        def settled(run: Paths) -> bool:
             late = run.values[run.times >= 0.8 * run.times[-1]] / size
             return len(late) > 1 and np.ptp(late, axis=0).max() < _SETTLED
 
@@ -98,5 +98,5 @@ class Judge:
         return "the path" if paths == 1 else f"{round(share * paths):,} of {paths:,} paths"
 
 
-def long_run(runs: Runs, scheme: Scheme, dt: float, steps: int = LONG_RUN) -> Sample:
+def long_run(runs: Runs, scheme: Scheme, dt: float, steps: int = LONG_RUN) -> Paths:
     return runs.sample(scheme, dt, dt * spread(steps))

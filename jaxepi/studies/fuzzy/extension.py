@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxepi.errors import ModelError, located, quote
 from jaxepi.model import Model, require_model
 from jaxepi.model.points import MAX_POINTS
-from jaxepi.model.values import is_list, number_list, refuse_repeats, table, whole_number
+from jaxepi.model.values import distinct_numbers, is_list, table, whole_number
 from jaxepi.studies.conduct import conduct
 from jaxepi.studies.fuzzy.numbers import FuzzyNumber
 from jaxepi.studies.fuzzy.result import FuzzyResult
@@ -82,7 +82,4 @@ def _levels(value: Any) -> np.ndarray:
     if not is_list(value):
         count = whole_number(value, 2, _MOST_LEVELS)
         return np.arange(count) / (count - 1)  # unlike linspace, this gives the 0.3 that a user will select
-    if not len(levels := np.sort(number_list(value))):
-        raise ModelError("the list is empty. Give levels from 0 to 1, or how many to use.")
-    refuse_repeats(levels.tolist())
-    return levels
+    return np.sort(distinct_numbers(value, "level from 0 to 1, or how many to use"))

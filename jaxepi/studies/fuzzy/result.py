@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxepi.results.figures import COLOURS, finish, panels, plain
-from jaxepi.results.files import PathLike
+from jaxepi.results.figures import COLOURS, finish, panels, plain, time_label
 from jaxepi.results.statistics import NotRequested
 from jaxepi.studies import display
+from jaxepi.tables import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,12 +64,12 @@ class FuzzyResult:
         from matplotlib.colors import LinearSegmentedColormap, Normalize
 
         cells = [cell for part in self._parts for cell in display.cells(part, "level")]
-        figure, axes = panels(min(len(cells), display.MOST_PANELS), path)
+        figure, axes = panels(len(cells), path)
         shades = LinearSegmentedColormap.from_list("membership", ["#DCEBF5", COLOURS[0], "#003350"])
         for ax, (title, cell) in zip(axes, cells):
             if "time" in cell.dims:
                 _bands(ax, cell, shades)
-                ax.set(xlabel=display.time_label(cell), ylabel=plain(title), xmargin=0)
+                ax.set(xlabel=time_label(cell.attrs.get("time_unit")), ylabel=plain(title), xmargin=0)
             else:
                 _membership(ax, cell)
                 ax.set(xlabel=plain(title), ylabel="membership", ylim=(0, 1.05))

@@ -14,7 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxepi.model import Model
-from jaxepi.results.files import PathLike, write_csv
+from jaxepi.results.files import write_csv
+from jaxepi.tables import PathLike
 
 YES, NO, IN_PART = "yes", "no", "in part"
 

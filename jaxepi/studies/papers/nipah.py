@@ -81,17 +81,8 @@ def _table_3(steps: StepStudy) -> pd.DataFrame:
         for scheme, column in TABLE_3.items():
             for dt, printed in zip(STEPS, column):
                 _, _, ours, agrees, _ = steps.finding("Table 3", scheme, dt, printed, scenario)
-                rows.append(
-                    (
-                        scenario,
-                        scheme,
-                        float(dt),
-                        printed,
-                        ours,
-                        agrees,
-                        steps.row(scheme, dt, scenario).spectral_radius,
-                    )
-                )
+                radius = steps.row(scheme, dt, scenario).spectral_radius
+                rows.append((scenario, scheme, float(dt), printed, ours, agrees, radius))
     return pd.DataFrame(rows, columns=["scenario", "scheme", "dt", "printed", "ours", "agrees", "spectral_radius"])
 
 

@@ -11,9 +11,9 @@ import xarray as xr
 
 from jaxepi import analysis, catalog
 from jaxepi.engine import simulate
+from jaxepi.errors import quietly
 from jaxepi.model import Model
 from jaxepi.results.figures import COLOURS, finish, legend, panels
-from jaxepi.studies.comparison.runs import quietly
 from jaxepi.studies.fuzzy import Triangular
 from jaxepi.studies.papers.findings import Figures, Finding, Reproduction, claim, formula, number
 from jaxepi.studies.papers.steps import CONVERGES, DIVERGES, Radii, StepStudy, draw_ensembles

@@ -14,11 +14,12 @@ import pandas as pd
 
 from jaxepi import analysis
 from jaxepi.engine import simulate
+from jaxepi.errors import quietly
 from jaxepi.model import Model
 from jaxepi.results.figures import COLOURS, finish, legend, panels
 from jaxepi.schemes import Patankar, Scheme, as_scheme
 from jaxepi.studies.comparison import Verdict, verdicts
-from jaxepi.studies.comparison.runs import Runs, quietly
+from jaxepi.studies.comparison.runs import Runs
 from jaxepi.studies.papers.findings import IN_PART, Finding, claim
 
 if TYPE_CHECKING:

@@ -10,11 +10,11 @@ import xarray as xr
 
 from jaxepi import analysis, catalog
 from jaxepi.engine import simulate
+from jaxepi.errors import quietly
 from jaxepi.model import Model
 from jaxepi.results import Result
 from jaxepi.results.figures import COLOURS, finish, legend, panels
 from jaxepi.schemes import PrintedDenominator, SaturatingDenominator, Scheme, ThetaMilstein
-from jaxepi.studies.comparison.runs import quietly
 from jaxepi.studies.papers.findings import Figures, Finding, Reproduction, claim, formula
 
 STRAINS = ("s", "m", "x")

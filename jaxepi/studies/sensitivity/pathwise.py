@@ -100,7 +100,7 @@ def _sums(tile: Tile, saves: int, steps: Stretch, rows: jax.Array) -> jax.Array:
         (carry, table), (stretch, row) = loop, this
         carry = tile.step(carry, stretch.stop, stretch.dt, stretch.parts)
         table = table.at[row].set(total(*tile.read(carry))) if saves else table
-        return (carry._replace(path=tile.walk.after_save(carry.path, stretch.saved)), table), None
+        return (tile.after_save(carry, stretch.saved), table), None
 
     start = tile.start()
     (end, table), _ = lax.scan(step, (start, jnp.tile(total(*tile.read(start)), (saves + 1, 1))), (steps, rows))

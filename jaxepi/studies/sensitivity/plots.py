@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.errors import ModelError
-from jaxepi.results.figures import COLOURS, MOST_PANELS, finish, legend, panels, plain
-from jaxepi.results.files import PathLike
-from jaxepi.studies.display import cells, heading, parts, time_label
+from jaxepi.results.figures import COLOURS, finish, legend, panels, plain, time_label
+from jaxepi.studies.display import cells, heading, parts
+from jaxepi.tables import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +33,7 @@ def plot_sensitivity(found: xr.Dataset | xr.DataArray, path: PathLike | None = N
         raise ModelError("expected what sobol, prcc or elasticities returned, with its dimension `parameter`.")
     barred = any("time" not in cell.dims for _, cell, _ in drawings)
     height = max(2.6, 0.9 + 0.22 * data.sizes["parameter"] * barred)
-    figure, axes = panels(min(len(drawings), MOST_PANELS), path, size=(4.2, height))
+    figure, axes = panels(len(drawings), path, size=(4.2, height))
     keys: dict[str, Any] = {}
     for ax, (title, cell, measures) in zip(axes, drawings):
         ax.set_title(plain(title), fontsize=10)
@@ -78,5 +78,5 @@ def _lines(ax: Axes, cell: xr.Dataset, measure: str) -> dict[str, Any]:
         if (error := own.get(f"{measure}_conf")) is not None:
             ax.fill_between(time, own[measure] - error, own[measure] + error, color=colour, alpha=0.15, linewidth=0)
     ax.axhline(0, color="black", linewidth=0.6)
-    ax.set(xlabel=time_label(cell), ylabel=_MEASURES[measure], xmargin=0)
+    ax.set(xlabel=time_label(cell.attrs.get("time_unit")), ylabel=_MEASURES[measure], xmargin=0)
     return keys
