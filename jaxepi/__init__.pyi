@@ -1,4 +1,3 @@
-from . import analysis as analysis
 from . import schemes as schemes
 from .analysis import eigenvalues as eigenvalues
 from .analysis import equilibrium as equilibrium
@@ -7,6 +6,7 @@ from .analysis import largest_stable_step as largest_stable_step
 from .analysis import mean_square_radius as mean_square_radius
 from .analysis import mean_square_stability as mean_square_stability
 from .analysis import r0 as r0
+from .analysis import r0_gradient as r0_gradient
 from .analysis import spectral_radius as spectral_radius
 from .catalog import load as load
 from .engine import simulate as simulate

@@ -1,11 +1,23 @@
 """What several test files share."""
 
+import re
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxepi
 from jaxepi.model import Equations, System
+
+ROOT = Path(__file__).parents[1]
+
+
+def examples(page, heading=""):
+    """The language and text of a page's code blocks: those under this comment, or else those under none."""
+    text = (ROOT / page).read_text(encoding="utf-8")
+    blocks = re.findall(r"(?:<!-- ([^\n]*) -->\n)?^```(\w*)\n(.*?)^```$", text, re.S | re.M)
+    return [(language, code) for comment, language, code in blocks if comment == heading]
 
 
 def changed(model, **tables):

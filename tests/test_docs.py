@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -10,21 +11,18 @@ import pytest
 
 import jaxepi
 from jaxepi.cli import main
+from tests.support import ROOT, examples
 
-ROOT = Path(__file__).parents[1]
 every_page = pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
 )
 
 
-def examples(page):
-    blocks = re.findall(r"(<!-- not run -->\n+)?^```(\w*)\n(.*?)^```$", page.read_text(encoding="utf-8"), re.S | re.M)
-    return [(language, text) for skipped, language, text in blocks if not skipped]
-
-
 @every_page
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    for name in re.findall(r'load\("(BIOMD\d+\.xml)"', page.read_text(encoding="utf-8")):
+        shutil.copy(next(request.getfixturevalue("shared_data").rglob(name)), name)
     namespace = {"__name__": "example"}
     for language, text in examples(page):
         if language == "python":
@@ -41,6 +39,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
                 if line.startswith("jaxepi "):
                     assert main(shlex.split(line, comments=True)[1:]) == 0, line
     plt.close("all")
+
+
+@every_page
+def test_no_example_escapes_by_being_indented(page):
+    prose = re.sub(r"^```.*?^```$", "", page.read_text(encoding="utf-8"), flags=re.S | re.M)
+    assert not re.findall(r"\n\n {4}\S.*", prose)
 
 
 @every_page

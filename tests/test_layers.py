@@ -54,3 +54,9 @@ assert all(jax.config.values[name] == value for name, value in before[0].items()
 assert dict.__eq__(matplotlib.rcParams, before[1])
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_run_starts_without_the_slow_imports():
+    """They load while the first kernel compiles."""
+    code = "import sys; from jaxepi import load, simulate; print({'pandas', 'scipy', 'xarray'} & sys.modules.keys())"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

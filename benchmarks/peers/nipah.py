@@ -111,21 +111,27 @@ def drift(t, y, _):
     return jnp.stack([0.5 - new - 0.5 * s, new - 1.25 * e, 0.6 * e - 1.35 * i, 0.15 * e + 0.09 * i - 0.5 * r])
 
 
+def levy_area(solver):
+    """What `solver` needs of a Brownian path."""
+    needed = getattr(solver, "minimal_levy_area", None)
+    return diffrax.SpaceTimeLevyArea if needed is diffrax.AbstractSpaceTimeLevyArea else diffrax.BrownianIncrement
+
+
+def diffrax_path(solver, noise, dt, times, sigma):
+    stratonovich = isinstance(solver, diffrax.AbstractStratonovichSolver)
+    terms = diffrax.MultiTerm(
+        diffrax.ODETerm((lambda t, y, _: drift(t, y, _) - sigma**2 / 2 * y) if stratonovich else drift),
+        diffrax.ControlTerm(lambda t, y, _: lineax.DiagonalLinearOperator(sigma * y), noise),
+    )
+    saves = diffrax.SaveAt(ts=jnp.array(times)) if len(times) > 1 else diffrax.SaveAt(t1=True)
+    options = {"saveat": saves, "adjoint": diffrax.ForwardMode(), "max_steps": None, "throw": False}
+    return diffrax.diffeqsolve(terms, solver, 0.0, times[-1], dt, jnp.array(START), **options).ys
+
+
 @cache
 def _diffrax_block(solver, times, sigma, block):
-    stratonovich = isinstance(solver, diffrax.AbstractStratonovichSolver)
-    area = getattr(solver, "minimal_levy_area", diffrax.BrownianIncrement)
-    area = diffrax.SpaceTimeLevyArea if area is diffrax.AbstractSpaceTimeLevyArea else diffrax.BrownianIncrement
-
     def path(key, dt):
-        noise = diffrax.UnsafeBrownianPath((4,), key, levy_area=area)
-        terms = diffrax.MultiTerm(
-            diffrax.ODETerm((lambda t, y, _: drift(t, y, _) - sigma**2 / 2 * y) if stratonovich else drift),
-            diffrax.ControlTerm(lambda t, y, _: lineax.DiagonalLinearOperator(sigma * y), noise),
-        )
-        saves = diffrax.SaveAt(ts=jnp.array(times)) if len(times) > 1 else diffrax.SaveAt(t1=True)
-        options = {"saveat": saves, "adjoint": diffrax.ForwardMode(), "max_steps": None, "throw": False}
-        return diffrax.diffeqsolve(terms, solver, 0.0, times[-1], dt, jnp.array(START), **options).ys
+        return diffrax_path(solver, diffrax.UnsafeBrownianPath((4,), key, levy_area(solver)), dt, times, sigma)
 
     @jax.jit
     def sums(seed, dt):

@@ -3,6 +3,7 @@
 The script is written out from the model's own formulas. It uses Heun's method, Diffrax's quickest of second order.
 """
 
+import compileall
 import json
 import re
 import subprocess
@@ -10,6 +11,7 @@ import sys
 from collections.abc import Iterator
 from functools import partial
 from graphlib import TopologicalSorter
+from pathlib import Path
 
 import jaxepi
 from benchmarks.harness import Row, race, require_agreement
@@ -85,6 +87,7 @@ def in_a_new_process(script: str) -> list[float]:
 
 
 def run(scale: float) -> Iterator[Row]:
+    compileall.compile_dir(Path(jaxepi.__file__).parent, quiet=1)  # as pip does for both; a checkout may lack it
     for name in MODELS if scale == 1 else MODELS[:3]:
         scripts = {"ours": OURS.format(name=name), "Diffrax": diffrax_script(jaxepi.load(name))}
         timings = race({key: partial(in_a_new_process, script) for key, script in scripts.items()}, 2, warm=False)

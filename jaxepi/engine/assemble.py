@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from jaxepi.engine.plan import Plan
 from jaxepi.errors import warn
@@ -22,8 +21,8 @@ def assemble(plan: Plan, summaries: Iterable[Summary]) -> Result:
             if name not in arrays:
                 arrays[name] = np.empty((len(points), *values.shape[1:]), values.dtype)
             arrays[name][rows] = values[: rows.stop - rows.start]
-    dataset = xr.Dataset({name: points.label(values, _labels(plan, name)) for name, values in arrays.items()})
-    dataset["steps"] = points.label(plan.steps)
+    labelled = {name: (values, _labels(plan, name)) for name, values in arrays.items()}
+    dataset = points.dataset({**labelled, "steps": (plan.steps, {})})
     dataset["step_size"] = "time", plan.schedule.longest_steps()
     _warn_of_trouble(plan, arrays)
     return Result.of(dataset, settings.model, settings.record())

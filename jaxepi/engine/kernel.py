@@ -2,26 +2,17 @@
 
 from __future__ import annotations
 
-import threading
 from dataclasses import dataclass
-from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxepi.engine.schedule import Stretch
 from jaxepi.engine.tile import Carry, Data, Program, Tile
 from jaxepi.engine.walk import FAILED
 from jaxepi.results.moments import shifted_sums
-
-# Not xla_cpu_copy_insertion_use_region_analysis: it is faster, but miscompiles steps that events cut.
-CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the tiles already fill the cores
-}
 
 
 class Reading(NamedTuple):
@@ -89,41 +80,3 @@ class Kernel:
         if self.with_values:
             kept = jnp.stack([jnp.where(alive, value, jnp.nan).transpose(2, 1 - axis, axis) for value in values])
         return Reading(shifted_sums(values, alive, axis), pair_sums, kept)
-
-
-class Compiled:
-    """A kernel's jitted functions."""
-
-    def __init__(self, kernel: Kernel) -> None:
-        options = {} if kernel.accelerator else _supported_cpu_options()
-        self.start = jax.jit(kernel.start, compiler_options=options)
-        self.advance = jax.jit(kernel.advance, donate_argnums=1, compiler_options=options)
-        self._ready: set[Any] = set()
-        self._compiling = threading.Lock()
-
-    def prepare(self, data: Data, table: Any, device: Any) -> None:
-        """Compile for `device` and the shapes of `data`, once, however many threads ask."""
-        shapes = device, *(leaf.shape for leaf in jax.tree.leaves(data))
-        with self._compiling:
-            if shapes not in self._ready:
-                self.advance(data, self.start(data), table, np.int32(0))
-                self._ready.add(shapes)
-
-
-_lock = threading.Lock()
-_compiled = lru_cache(maxsize=128)(Compiled)
-
-
-def compiled(kernel: Kernel) -> Compiled:
-    with _lock:
-        return _compiled(kernel)
-
-
-@cache
-def _supported_cpu_options() -> dict[str, Any]:
-    """The options are only for speed, so a JAX that has dropped one runs without them."""
-    try:
-        jax.jit(lambda: None, compiler_options=CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return CPU_OPTIONS

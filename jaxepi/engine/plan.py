@@ -35,7 +35,7 @@ class TileId(NamedTuple):
     batch: int  # of paths
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
     settings: Settings
     schedule: Schedule

@@ -106,7 +106,7 @@ class Tile:
         layout = self.program.layout
         axes = [([arg.paths for arg in args], layout.paths), ([arg.points for arg in args], layout.points)]
         for in_axes, size in reversed(axes) if layout.points_last else axes:
-            one = jax.vmap(one, in_axes, axis_size=size)
+            one = _mapped(one, in_axes, size)
         return one(*(arg.value for arg in args))
 
     def start(self) -> Carry:
@@ -241,6 +241,17 @@ class Tile:
         start = jnp.zeros((), u32), (jnp.full(path.marks.shape, t), path)
         _, (now, path) = lax.while_loop(lambda loop: (loop[1][0] < end).any(), several, start)
         return path._replace(marks=jnp.where(jnp.isnan(now), path.marks | FAILED, path.marks))
+
+
+def _mapped(function: Callable[..., Any], in_axes: Sequence[int | None], size: int) -> Callable[..., Any]:
+    """`vmap`, which for an axis of length 1 would only double the time spent tracing."""
+    if size > 1:
+        return jax.vmap(function, in_axes, axis_size=size)
+
+    def only(value: Any, axis: int | None) -> Any:
+        return value if axis is None else jax.tree.map(lambda array: lax.squeeze(array, [axis]), value)
+
+    return lambda *args: jax.tree.map(lambda array: lax.expand_dims(array, [0]), function(*map(only, args, in_axes)))
 
 
 def _choose(first: jax.Array, a: Path, b: Path) -> Path:

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi.engine.kernel import Reading, compiled
+from jaxepi.engine.kernel import Reading
+from jaxepi.engine.launch import launch
 from jaxepi.engine.plan import Plan, TileId
 from jaxepi.engine.walk import FAILED, NEGATIVE
 from jaxepi.results.moments import Moments
@@ -18,10 +19,9 @@ from jaxepi.results.summary import Sample, Summary
 
 def run_tile(plan: Plan, tile: TileId, device: Any, report: Callable[[float], None] = lambda share: None) -> Summary:
     """`report` hears of each share of the tile that is done. It may raise, to abandon the tile."""
-    functions, data, pieces = compiled(plan.kernel), plan.data(tile), []
+    pieces = []
     with jax.enable_x64(True), jax.default_device(device):
-        functions.prepare(data, plan.calls[0].table, device)
-        carry = functions.start(data)
+        functions, data, carry = launch(plan, tile, device)
         for call in plan.calls:
             carry, found = functions.advance(data, carry, call.table, call.rows)
             saves = jax.tree.map(np.asarray, found.saves)
@@ -30,7 +30,7 @@ def run_tile(plan: Plan, tile: TileId, device: Any, report: Callable[[float], No
             report(call.share)
     outcomes = found.outcomes and _sample(plan, tile, jax.tree.map(np.asarray, found.outcomes), np.newaxis)
     marks = np.asarray(found.marks).T if plan.layout.points_last else np.asarray(found.marks)
-    negative, failed = (np.count_nonzero(marks[:, : data.paths] & mark, axis=1) for mark in (NEGATIVE, FAILED))
+    negative, failed = ((marks[:, : data.paths] & mark != 0).sum(1) for mark in (NEGATIVE, FAILED))
     return Summary(int(data.paths), Sample.over_time(pieces), outcomes, negative, failed)
 
 
@@ -48,5 +48,5 @@ def _sample(plan: Plan, tile: TileId, reading: Reading, rows: Any) -> Sample:
     if kept > 0:
         sample = sample._replace(paths=values[..., :kept].astype(float))
     if settings.quantiles:
-        sample = sample._replace(sketch=(Run.of(np.sort(values), tile.batch, thin=count == layout.paths),))
+        sample = sample._replace(sketch=(Run.of(values, tile.batch, thin=count == layout.paths),))
     return sample

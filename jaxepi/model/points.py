@@ -6,11 +6,10 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from jaxepi import tables
 from jaxepi.errors import ModelError, located, quote, require_known
@@ -21,7 +20,12 @@ from jaxepi.model.expression import Expr, find, node
 from jaxepi.model.parser import start_key
 from jaxepi.model.values import distinct_numbers, table
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 MAX_POINTS = 50_000_000
+
+Labels = Mapping[str, Sequence[Any] | np.ndarray]  # of each dimension
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Points:
     def of(cls, sweep: Any, model_tables: Mapping[str, Any]) -> Points:
         """A full grid from a mapping, or a point for each row of a DataFrame or a file."""
         names = [*model_tables["parameters"], *model_tables["compartments"]]
-        is_design = isinstance(sweep, pd.DataFrame | str | os.PathLike)
+        is_design = isinstance(sweep, str | os.PathLike) or hasattr(sweep, "columns")
         given = tables.read_design(sweep, names=names) if is_design else table(sweep, '"beta": [3, 4, 5]')
         require_known("parameter", given, names)
         for name in given:
@@ -102,11 +106,23 @@ class Points:
     def describe(self, point: int) -> str:
         return ", ".join(f"{name} = {column[point]:g}" for name, column in self.columns.items())
 
-    def label(self, values: np.ndarray, coords: Mapping[str, Sequence[Any] | np.ndarray] = {}) -> xr.DataArray:
+    def label(self, values: np.ndarray, coords: Labels = MappingProxyType({})) -> xr.DataArray:
         """An array over (points, *coords) as a DataArray over the sweep's dimensions and `coords`."""
+        import xarray as xr
+
+        dims, shaped = self._shaped(values, coords)
+        return xr.DataArray(shaped, self._with_own(coords), dims)
+
+    def dataset(self, arrays: Mapping[str, tuple[np.ndarray, Labels]]) -> xr.Dataset:
+        """Several at once. Labelled one by one, xarray would take longer to align them than a small run takes."""
+        import xarray as xr
+
+        coords = {name: labels for _, own in arrays.values() for name, labels in own.items()}
+        return xr.Dataset({name: self._shaped(*array) for name, array in arrays.items()}, self._with_own(coords))
+
+    def _shaped(self, values: np.ndarray, coords: Labels) -> tuple[list[str], np.ndarray]:
+        return [*self.sizes, *coords], values.reshape((*self.sizes.values(), *values.shape[1:]))
+
+    def _with_own(self, coords: Labels) -> dict[str, Any]:
         rows = {"point": np.arange(len(self))} if "point" in self.sizes else {}
-        return xr.DataArray(
-            values.reshape((*self.sizes.values(), *values.shape[1:])),
-            dims=[*self.sizes, *coords],
-            coords={**rows, **self.coords, **{name: (name, np.asarray(c)) for name, c in coords.items()}},
-        )
+        return {**rows, **self.coords, **{name: (name, np.asarray(labels)) for name, labels in coords.items()}}

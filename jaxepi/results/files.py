@@ -1,5 +1,7 @@
 """Writing files whole or not at all."""
 
+from __future__ import annotations
+
 import os
 import tempfile
 import uuid
@@ -7,12 +9,14 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-
-import pandas as pd
-import xarray as xr
+from typing import TYPE_CHECKING
 
 from jaxepi.errors import ModelError, reason_for
 from jaxepi.tables import PathLike
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 
 def require_writable(path: PathLike, suffixes: Sequence[str] | None = None) -> Path:
@@ -93,7 +97,7 @@ def write_csvs(frames: Mapping[PathLike, pd.DataFrame]) -> None:
     """No file is replaced until all are written."""
     with ExitStack() as files:
         for path, frame in frames.items():
-            labels = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
+            labels = [name for name in frame if frame[name].dtype.kind not in "biufc"]
             frame = frame.assign(**{str(name): frame[name].map(_as_text) for name in labels})
             frame.rename(columns=_as_text).to_csv(files.enter_context(whole_file(path)), index=False)
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 WIDTH = 512  # order statistics in a run; each is within 0.1% in rank of those that it stands for
+_SORTED_AT_ONCE = 1 << 16  # numbers, so that the sorted copy stays in cache
 
 
 class Run(NamedTuple):
@@ -21,9 +22,17 @@ class Run(NamedTuple):
     tiles: int
 
     @classmethod
-    def of(cls, ordered: np.ndarray, tile: int, thin: bool = True) -> Run:
-        """From sorted values over (*cells, path), in which NaN marks a path that does not count."""
-        return cls(_thinned(ordered, tile) if thin else ordered, _filled(ordered), 1)
+    def of(cls, values: np.ndarray, tile: int, thin: bool = True) -> Run:
+        """From values over (*cells, path), in which NaN marks a path that does not count."""
+        *cells, width = values.shape
+        rows, at_once = values.reshape(-1, width), max(_SORTED_AT_ONCE // width, 1)
+        kept = np.empty((len(rows), min(width, WIDTH) if thin else width), values.dtype)
+        paths = np.empty(len(rows), int)
+        for first in range(0, len(rows), at_once):
+            some = slice(first, first + at_once)
+            ordered = np.sort(rows[some])
+            kept[some], paths[some] = _thinned(ordered, tile) if thin else ordered, _filled(ordered)
+        return cls(kept.reshape(*cells, -1), paths.reshape(cells), 1)
 
     def weights(self) -> np.ndarray:
         each = self.paths / np.maximum(_filled(self.values), 1)

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import json
 import platform
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import pandas as pd
-import xarray as xr
 
 from jaxepi.errors import ModelError
 from jaxepi.model import Model
@@ -20,6 +17,8 @@ from jaxepi.results.statistics import NotRequested, Statistics
 from jaxepi.tables import PathLike
 
 if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
@@ -32,12 +31,7 @@ class Result(Statistics):
 
     @classmethod
     def of(cls, dataset: xr.Dataset, model: Model, settings: dict[str, Any]) -> Result:
-        versions = {name: version(name) for name in ("jaxepi", "jax", "jaxlib", "numpy")}
-        record = {
-            "model": model.to_dict(),
-            "settings": settings,
-            "versions": {**versions, "python": platform.python_version()},
-        }
+        record = {"model": model.to_dict(), "settings": settings, "versions": _versions()}
         texts = {name: json.dumps(value, default=str) for name, value in record.items()}
         return cls(dataset.assign_attrs(format_version=FORMAT_VERSION, **texts))
 
@@ -127,8 +121,16 @@ class Result(Statistics):
         return "\n".join([*lines, "", repr(self.outcomes)] if hasattr(self, "outcomes") else lines)
 
 
+@cache
+def _versions() -> dict[str, str]:
+    packages = {name: version(name) for name in ("jaxepi", "jax", "jaxlib", "numpy")}
+    return {**packages, "python": platform.python_version()}
+
+
 def open_result(path: PathLike) -> Result:
     """Read back a .nc file that `Result.save` wrote."""
+    import xarray as xr
+
     path = Path(path).expanduser()
     if not path.is_file():
         raise ModelError(f"{path}: there is no such file.")

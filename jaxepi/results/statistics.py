@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from jaxepi.errors import ModelError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 _COLUMNS = ("mean", "var", "sem", "std", "min", "max")
 
@@ -75,6 +79,8 @@ class Statistics:
 
     def to_dataframe(self) -> pd.DataFrame:
         """A tidy table: the swept parameters, the labels, then a column for each statistic."""
+        import pandas as pd
+
         columns = {name: getattr(self, name) for name in _COLUMNS}
         if hasattr(self, "quantiles"):
             levels = self.quantiles["quantile"].values

@@ -1,86 +1,96 @@
 """Newton's method on the compartments of one path, shaped to vectorise across paths."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxepi.model import State
-from jaxepi.schemes.vectorised import across_paths
+from jaxepi.model.system import total
 
-MAX_ITERATIONS = 50
+_MOST_JACOBIANS = 50
+_CONTRACTION = 32  # a Jacobian is kept while each change is this many times smaller than the one before
 _LARGEST_UNROLLED = 12  # unknowns
 
 Function = Callable[[State], State]
 
 
+class _Search(NamedTuple):
+    y: State
+    size: jax.Array  # of the last change, relative to y; 0 once the root is found
+
+
 def newton(residual: Function, guess: State) -> State:
     """A root of `residual` near `guess`, or NaN if none is found. Its gradient is the implicit function's."""
-    return lax.custom_root(residual, guess, _iterate, _solve_linear)
+    return lax.custom_root(residual, guess, _iterate, lambda linear, value: _by_lapack(linear, value)(value))
 
 
 def _iterate(residual: Function, guess: State) -> State:
-    eps = float(jnp.finfo(guess[0].dtype).eps)
+    def with_new_jacobian(loop: tuple[_Search, Any]) -> tuple[_Search, Any]:
+        return _descend(residual, loop[0].y), loop[1] + 1
 
-    def improve(carry: tuple[State, Any, Any]) -> tuple[State, Any, Any]:
-        y, _, count = carry
-        change = _newton_step(residual, y)
-        y = y - change
-        # The error left after a change is about its square. The floor is for roots that are zero.
-        floor = 16 * eps * sum(abs(value).sum() for value in y)
-        far = sum((abs(d) > eps**0.5 * abs(value) + floor).sum() for d, value in zip(change, y))
-        return y, far > 0, count + 1
-
-    root, failed, _ = lax.while_loop(lambda c: c[1] & (c[2] < MAX_ITERATIONS), improve, (guess, True, 0))
-    return root.map(lambda value: jnp.where(failed, jnp.nan, value))
+    start = _Search(guess, jnp.ones((), guess[0].dtype)), 0
+    found, _ = lax.while_loop(lambda loop: (loop[0].size > 0) & (loop[1] < _MOST_JACOBIANS), with_new_jacobian, start)
+    return found.y.map(lambda value: jnp.where(found.size == 0, value, jnp.nan))
 
 
-def _newton_step(residual: Function, y: State) -> State:
+def _descend(residual: Function, y: State) -> _Search:
+    """Newton's step from `y`, and more with its Jacobian while they shrink fast. Each costs a fraction of the first."""
+    precision = jnp.finfo(y[0].dtype)
+    eps, tiny = float(precision.eps), float(precision.tiny)
     if y[0].ndim or len(y) > _LARGEST_UNROLLED:
-        value, linear = jax.linearize(residual, y)
-        return y.unflatten(_solve_table(jnp.vstack([_matrix(linear, y).T, value.flatten()])))
+        solve = _by_lapack(jax.linearize(residual, y)[1], y)
+    else:
+        solve = _by_entries(residual, y)
 
-    def column(j: int) -> list[jax.Array]:
-        def varied(entry: jax.Array) -> State:
-            return residual(State([*y[:j], entry, *y[j + 1 :]]))
+    def improve(loop: tuple[_Search, Any]) -> tuple[_Search, Any]:
+        (y, before), _ = loop
+        change = solve(residual(y))
+        new = y - change
+        floor = 16 * eps**0.5 * total(abs(value).sum() for value in new) + tiny  # for roots that are zero
+        size = reduce(jnp.maximum, [(abs(d) / (abs(value) + floor)).max() for d, value in zip(change, new)])
+        taken = (before == jnp.inf) | (size * _CONTRACTION <= before)
+        # The error left is about the change times its rate of shrinking, which for Newton's step is the change.
+        found = size * size <= eps * jnp.minimum(before, 1)
+        search = _Search(new.map(lambda a, b: jnp.where(taken, a, b), y), jnp.where(taken & found, 0, size))
+        return search, taken & ~found & (size < jnp.inf)
 
-        return list(jax.jvp(varied, (y[j],), (jnp.ones_like(y[j]),))[1])
-
-    return State(_solve_entries([*map(column, range(len(y))), list(residual(y))]))
-
-
-def _matrix(linear: Function, like: State) -> jax.Array:
-    return jax.jacfwd(lambda v: linear(like.unflatten(v)).flatten())(jnp.zeros_like(like.flatten()))
-
-
-def _solve_linear(linear: Function, value: State) -> State:
-    return value.unflatten(jnp.linalg.solve(_matrix(linear, value), value.flatten()))
-
-
-@across_paths
-def _solve_entries(columns: list[list[jax.Array]]) -> list[jax.Array]:
-    table = jnp.stack([entry for column in columns for entry in column])
-    return list(_gauss_jordan(table.reshape(len(columns), -1, *table.shape[1:])))
+    return lax.while_loop(lambda loop: loop[1], improve, (_Search(y, jnp.full((), jnp.inf, y[0].dtype)), True))[0]
 
 
-@across_paths
-def _solve_table(columns: jax.Array) -> jax.Array:
-    return jnp.moveaxis(_gauss_jordan(jnp.moveaxis(columns, (-2, -1), (0, 1))), 0, -1)
+def _by_lapack(linear: Function, like: State) -> Function:
+    """The inverse of a linear function."""
+    factors = lu_factor(jax.jacfwd(lambda v: linear(like.unflatten(v)).flatten())(jnp.zeros_like(like.flatten())))
+    return lambda value: like.unflatten(lu_solve(factors, value.flatten()))
 
 
-def _gauss_jordan(table: jax.Array) -> jax.Array:
-    """Solve (column, row, *paths) for its last column. A poor pivot costs Newton an iteration, not its answer."""
-    size = table.shape[1]
-    rows = jnp.arange(size).reshape(-1, *(1,) * (table.ndim - 2))
+def _by_entries(residual: Function, y: State) -> Function:
+    """The inverse of the Jacobian, as L D U with an array for each entry. A poor pivot costs only an iteration.
 
-    def eliminate(pivot: Any, factors: jax.Array, others: jax.Array) -> jax.Array:
-        row = (others[:, pivot] * (1 / factors[pivot]))[:, None]
-        return jnp.where(rows == pivot, row, others - factors * row)
+    Every entry ends in a division, which XLA stores and does not recompute.
+    """
 
-    if size > _LARGEST_UNROLLED:
-        return lax.fori_loop(0, size, lambda pivot, table: eliminate(pivot, table[pivot], table), table)[-1]
-    for pivot in range(size):
-        table = eliminate(pivot, table[0], table[1:])
-    return table[0]
+    def column(j: int) -> State:
+        return jax.jvp(lambda entry: residual(State([*y[:j], entry, *y[j + 1 :]])), (y[j],), (jnp.ones_like(y[j]),))[1]
+
+    size = len(y)
+    columns = [column(j) for j in range(size)]
+    entry: dict[tuple[int, int], Any] = {}  # L below the diagonal, D on it, and U above
+    for k in range(size):
+        for i, j in [(k, k), *((k, j) for j in range(k + 1, size)), *((i, k) for i in range(k + 1, size))]:
+            left = total([columns[j][i], *(-entry[i, m] * entry[m, m] * entry[m, j] for m in range(k))])
+            entry[i, j] = left if i == j else left / entry[k, k]
+
+    def solve(value: State) -> State:
+        x = list(value)
+        for i in range(size):
+            x[i] = total([x[i], *(-entry[i, m] * entry[m, m] * x[m] for m in range(i))]) / entry[i, i]
+        for i in reversed(range(size)):
+            x[i] = total([x[i], *(-entry[i, m] * x[m] for m in range(i + 1, size))])
+        return State(x)
+
+    return solve

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from graphlib import TopologicalSorter
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
-
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from jaxepi.model import Equations, Scalar, State
 from jaxepi.model.flows import Move
@@ -94,16 +90,8 @@ def _add(sums: dict[int, Any], key: int, term: Any) -> None:
 def _structure(equations: Equations) -> tuple[list[list[int]], dict[int, list[_Exit]]]:
     """The flow graph's strongly connected parts, upstream first, and the exits of each compartment."""
     size = len(equations.names)
-    edges = [(j, i) for move in equations.moves for j, _ in move.sources for i, _ in move.targets]
-    graph = coo_array(([1] * len(edges), ([j for j, _ in edges], [i for _, i in edges])), (size, size))
-    part = connected_components(graph, connection="strong")[1].tolist()
-    members, order = defaultdict(list), TopologicalSorter[int]()
-    for i in range(size):
-        members[part[i]].append(i)
-        order.add(part[i])
-    for j, i in edges:
-        if part[i] != part[j]:
-            order.add(part[i], part[j])
+    cycles = _cycles(size, {(j, i) for move in equations.moves for j, _ in move.sources for i, _ in move.targets})
+    part = {i: label for label, cycle in enumerate(cycles) for i in cycle}
 
     def exit_of(j: int, move: Move, given: float) -> _Exit:
         portion = given / sum(units for _, units in move.sources)
@@ -119,4 +107,19 @@ def _structure(equations: Equations) -> tuple[list[list[int]], dict[int, list[_E
         )
 
     exits = {j: [exit_of(j, move, given) for move, given in equations.exits[j]] for j in range(size)}
-    return [members[label] for label in order.static_order()], exits
+    return cycles, exits
+
+
+def _cycles(size: int, edges: set[tuple[int, int]]) -> list[list[int]]:
+    """Merge each cycle that stops a topological sort. SciPy's graphs would add 0.3 s of imports to a first run."""
+    part = list(range(size))
+    while True:
+        order = TopologicalSorter(dict.fromkeys(part, ()))
+        for j, i in sorted(edges):
+            if part[i] != part[j]:
+                order.add(part[i], part[j])
+        try:
+            return [[i for i in range(size) if part[i] == label] for label in order.static_order()]
+        except CycleError as error:
+            cycle = set(error.args[1])
+            part = [min(cycle) if label in cycle else label for label in part]

@@ -2,11 +2,14 @@ import pandas as pd
 import pytest
 
 from jaxepi.cli import main
+from tests.support import examples
 
 
-def test_the_nipah_paper_beside_ours(tmp_path, capsys):
-    folder = tmp_path / "new" / "folder"
-    assert main(["reproduce", "nipah", "--out", str(folder)]) == 0
+def test_the_nipah_paper_beside_ours(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    [(_, command)] = examples("docs/papers.md", "run by tests/cli/test_reproduce.py")
+    assert main(command.split()[1:]) == 0
+    folder = tmp_path / "results" / "nipah"
     printed = capsys.readouterr()
     assert printed.err == ""
     assert "Table 3 beside ours" in printed.out

@@ -25,6 +25,7 @@ from tests.fixtures.long_runs import (
     simulate,
     straight,
 )
+from tests.support import examples
 
 WORKERS, LONG = 2, 15_000
 NO_PROFILER = {"distributed.worker.profile.enabled": False}
@@ -60,6 +61,15 @@ def test_a_cluster_does_all_the_work_and_changes_no_bit(client, monkeypatch):
     assert_same_bits(simulate(executor=client), expected)
     assert here == []
     assert not client.list_datasets()
+
+
+def test_the_manuals_example(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    [(_, code)] = examples("docs/large-runs.md", "run by tests/engine/test_dask.py")
+    code = code.replace("tcp://head-node:8786", client.scheduler.address).replace("100_000_000", "5000")
+    names = {"jaxepi": jaxepi, "model": jaxepi.load("sir"), "study": {"t_end": 1, "scheme": "euler"}}
+    exec(code, names)
+    assert_same_bits(names["result"], jaxepi.simulate(names["model"], paths=5000, **names["study"]))
 
 
 def test_each_worker_compiles_a_users_scheme_once(client):

@@ -10,7 +10,7 @@ LEVELS = np.array([0.001, 0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975, 0.999])
 
 def sketch_of(values, tile):
     starts = range(0, values.shape[-1], tile)
-    pieces = [np.sort(values[..., start : start + tile]) for start in starts]
+    pieces = [values[..., start : start + tile] for start in starts]
     return reduce(merge, [(Run.of(piece, i, thin=piece.shape[-1] == tile),) for i, piece in enumerate(pieces)])
 
 
