@@ -29,6 +29,19 @@ def eigenvalues(
     return problem.label("eigenvalues", values, {"mode": np.arange(problem.size)})
 
 
+def leading_eigenvalue(model: Model, at: str, *, sweep: Any = None) -> xr.DataArray:
+    """The rightmost eigenvalue, apart from the zeros of conserved totals and of compartments that only count."""
+
+    def leading(problem: Problem) -> np.ndarray:
+        state = locate(problem, at)
+        values = modes(problem, state)
+        neutral = (values == 0) & ((values == 0).cumsum(1) <= neutral_modes(problem, state)[:, None])
+        return values[np.arange(len(values)), neutral.argmin(1)]
+
+    problem = at_kind(Problem.of(model, None, None, sweep), at)
+    return problem.label("leading_eigenvalue", problem.gather(leading))
+
+
 def modes(problem: Problem, state: Equilibria) -> np.ndarray:
     values, found = np.full(state.x.shape, np.nan, complex), state.found
     if found.any():

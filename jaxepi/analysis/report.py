@@ -14,7 +14,7 @@ import xarray as xr
 from jaxepi.analysis import mean_square
 from jaxepi.analysis.equilibria import KINDS, at_kind, equilibrium
 from jaxepi.analysis.growth import growth_rate
-from jaxepi.analysis.modes import eigenvalues
+from jaxepi.analysis.modes import eigenvalues, leading_eigenvalue
 from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.reproduction import r0
 from jaxepi.analysis.stability import largest_stable_step, spectral_radius
@@ -30,6 +30,10 @@ from jaxepi.tables import PathLike
 _WIDTH, _ROWS = 110, 40
 _OWN_NAMES = {"kind", "scheme", "mode", "strain", "quantity", "value", "equilibrium", "growth_rate"}
 _NAMES = {"endemic": "endemic", "disease_free": "disease-free"}
+_CONSERVED = (
+    "the top eigenvalue leaves out the zeros of conserved totals and of compartments that only count. They make "
+    "each radius at least 1."
+)
 
 
 @dataclass(frozen=True)
@@ -115,7 +119,7 @@ class Report:
             state = self.data.sel(kind=kind)
             values = state.equilibrium.to_series()
             names = [name if isinstance(name, str) else f"{name[0]}[{name[1]}]" for name in values.index]
-            lead = complex(state.eigenvalue_real[0], state.eigenvalue_imag[0])
+            lead = complex(state.leading_real, state.leading_imag)
             columns[_NAMES[kind]] = {
                 **{name: _number(value) for name, value in zip(names, values)},
                 "top eigenvalue": _number(lead.real) + (f" ± {abs(lead.imag):.4g}i" if abs(lead.imag) > 0 else ""),
@@ -141,7 +145,7 @@ class Report:
         columns = {
             "R0": (data.reproduction_number, _number),
             "endemic infected": (infected.sum(["variable", *self.model.strata], skipna=False), _number),
-            "which is": (endemic.eigenvalue_real.isel(mode=0, drop=True), _verdict),
+            "which is": (endemic.leading_real, _verdict),
         }
         if "growth_rate" in data:
             columns["growth rate"] = (data.growth_rate, _number)
@@ -185,6 +189,10 @@ class _Parts:
             ..., "kind", "variable", *self.model.strata
         )
         self.found.update(eigenvalue_real=values.real, eigenvalue_imag=values.imag.where(values.notnull()))
+        leading = xr.concat([self.get(leading_eigenvalue, at=kind) for kind in KINDS], kinds).transpose(..., "kind")
+        self.found.update(leading_real=leading.real, leading_imag=leading.imag.where(leading.notnull()))
+        if (leading.real < values.real.isel(mode=0)).any():
+            self.notes.append(_CONSERVED)
 
     def add_schemes(self, schemes: Sequence[Scheme], dt: Any, at: str, mean_squares: bool) -> None:
         analyses: list[tuple[Any, dict[str, Any]]] = [(largest_stable_step, {})]

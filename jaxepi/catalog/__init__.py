@@ -21,9 +21,13 @@ def locate(model: PathLike) -> Path:
         raise ModelError(f"expected a catalogue name or a file's path, but got {quote(model)}.")
     if model in names():
         return _FOLDER / f"{model}.toml"
+    if "\n" in os.fspath(model):
+        raise ModelError("load takes a file's path, not its text. For text, use Model(**tomllib.loads(text)).")
     path = Path(model).expanduser()
     if not path.suffix and len(path.parts) <= 1 and not os.path.isfile(path):
-        raise ModelError(f"{quote(str(model))} is neither a file nor in the catalogue. {suggest(model, names())}")
+        files = [name for suffix in (".toml", ".xml", ".sbml") if os.path.isfile(name := f"{model}{suffix}")]
+        advice = f"Did you mean {quote(files[0])}?" if files else suggest(model, names())
+        raise ModelError(f"{quote(str(model))} is neither a file nor in the catalogue. {advice}")
     return path
 
 

@@ -7,10 +7,10 @@ import click
 
 from jaxepi.analysis.report import Report
 from jaxepi.cli.options import (
+    list_option,
     names,
     numbers,
     out_option,
-    parsed,
     with_model,
     with_sweep,
 )
@@ -20,16 +20,16 @@ from jaxepi.model import Model
 @click.command()
 @with_model
 @with_sweep
-@click.option(
+@list_option(
     "--schemes",
     "--scheme",
-    default="patankar,nsfd,euler,rk4",
+    default=["patankar,nsfd,euler,rk4"],
     show_default=True,
-    callback=parsed(lambda text: [] if text == "none" else names(text)),
+    read=lambda text: [] if text == "none" else names(text),
     metavar="NAMES",
     help='The schemes whose stability to find, or "none".',
 )
-@click.option("--dt", "--dts", callback=parsed(numbers), metavar="STEPS", help="Steps for the radii, as in 0.1,1,10.")
+@list_option("--dt", "--dts", read=numbers, metavar="STEPS", help="Steps for the radii, as in 0.1,1,10.")
 @click.option("--at", help="Where to judge the schemes: endemic (if there is one) or disease_free.")
 @click.option("--mean-square", "mean_squares", is_flag=True, help="Find the mean-square radii too.")
 @out_option

@@ -4,6 +4,8 @@ from importlib import import_module
 
 import click
 
+from jaxepi.errors import quote, suggest
+
 _NAMES = ["models", "run", "analyze", "compare", "sensitivity", "reproduce"]
 
 
@@ -14,6 +16,8 @@ class _OnDemand(click.Group):
         return _NAMES
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _NAMES and not ctx.resilient_parsing and not cmd_name.startswith("-"):
+            ctx.fail(f"No such command {quote(cmd_name)}. {suggest(cmd_name, _NAMES)}")
         return getattr(import_module(f"jaxepi.cli.{cmd_name}"), cmd_name) if cmd_name in _NAMES else None
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxepi.cli.cluster import with_scheduler
 from jaxepi.cli.options import (
+    list_option,
     names,
     number,
     numbers,
@@ -20,7 +21,6 @@ from jaxepi.cli.options import (
     with_ensemble,
     with_model,
 )
-from jaxepi.errors import located
 from jaxepi.model import Model
 from jaxepi.model.noise import noise_in_words
 from jaxepi.model.values import positive_number
@@ -33,18 +33,16 @@ from jaxepi.studies.comparison.table import MEASURES
 
 @click.command()
 @with_model
-@click.option(
+@list_option(
     "--schemes",
     "--scheme",
-    multiple=True,
+    read=names,
     default=[",".join(DEFAULT_SCHEMES)],
     show_default=True,
     metavar="NAMES",
     help="The schemes to compare.",
 )
-@click.option(
-    "--dts", "--dt", multiple=True, metavar="STEPS", help="Such as 0.01,0.1,1; around the model's by default."
-)
+@list_option("--dts", "--dt", read=numbers, metavar="STEPS", help="Such as 0.01,0.1,1; around the model's by default.")
 @with_ensemble
 @variables_option
 @save_at_option
@@ -64,20 +62,9 @@ from jaxepi.studies.comparison.table import MEASURES
 @with_scheduler
 @output_option("--out", [".csv"], "the whole table")
 @output_option("--plot", PICTURE_SUFFIXES, "the work-precision plot")
-def compare(
-    model: Model,
-    schemes: list[str],
-    dts: list[str],
-    accuracy: float,
-    of: str,
-    out: Path | None,
-    plot: Path | None,
-    **arguments: Any,
-) -> None:
+def compare(model: Model, accuracy: float, of: str, out: Path | None, plot: Path | None, **arguments: Any) -> None:
     """Compare schemes across step sizes: verdicts, errors and costs."""
-    with located("--dts"):
-        steps = [dt for text in dts for dt in numbers(text)]
-    table = comparison.compare(model, names(",".join(schemes)), steps or None, **arguments)
+    table = comparison.compare(model, **arguments)
     if out is not None:
         write_csv(table, out)
     click.echo("\n\n".join(_report(table, accuracy, of)))

@@ -54,6 +54,16 @@ def parsed(read: Callable[[str], Any]) -> Callable[..., Any]:
     return callback
 
 
+def list_option(*flags: str, read: Callable[[str], list[Any]], **options: Any) -> Callable[[Command], Command]:
+    """An option whose values may be joined by commas, or given one by one. It gives None if it is not used."""
+
+    def callback(_: click.Context, option: click.Parameter, texts: Sequence[str]) -> list[Any] | None:
+        with located(option.opts[0]):
+            return [value for text in texts for value in read(text)] if texts else None
+
+    return click.option(*flags, multiple=True, callback=callback, **options)
+
+
 def named(read: Callable[[str], Any]) -> Callable[..., Any]:
     """The callback of a repeated NAME=VALUE option. It gives a dict, or None if the option is not used."""
 
@@ -146,11 +156,9 @@ def output_option(flag: str, suffixes: Sequence[str], content: str) -> Callable[
 out_option = output_option("--out", SUFFIXES, "the result")
 plot_option = output_option("--plot", PICTURE_SUFFIXES, "a picture")
 save_every_option = click.option("--save-every", type=float, help="The time between saves.")
-save_at_option = click.option(
-    "--save-at", callback=parsed(numbers), metavar="TIMES", help="The times to save, as in 0,7,30."
-)
-variables_option = click.option(
-    "--variables", callback=parsed(names), metavar="NAMES", help="What to follow over time, as in I,infection."
+save_at_option = list_option("--save-at", read=numbers, metavar="TIMES", help="The times to save, as in 0,7,30.")
+variables_option = list_option(
+    "--variables", read=names, metavar="NAMES", help="What to follow over time, as in I,infection."
 )
 scheme_option = click.option(
     "--scheme", help="patankar (the default), nsfd, euler, rk4, theta_milstein, ssa, binomial, ..."

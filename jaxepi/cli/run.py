@@ -8,10 +8,10 @@ import click
 from jaxepi.cli.cluster import with_scheduler
 from jaxepi.cli.options import (
     dt_option,
+    list_option,
     numbers,
     out_option,
     outcome_option,
-    parsed,
     plot_option,
     save_at_option,
     save_every_option,
@@ -37,7 +37,7 @@ from jaxepi.results.files import outcomes_path
 @save_every_option
 @save_at_option
 @variables_option
-@click.option("--quantiles", callback=parsed(numbers), metavar="LEVELS", help="Such as 0.05,0.95.")
+@list_option("--quantiles", read=numbers, metavar="LEVELS", help="Such as 0.05,0.95.")
 @click.option("--covariance", is_flag=True, default=None, help="Find covariances too, for a .nc file.")
 @click.option("--keep-paths", type=int, help="How many whole paths to keep, for a plot or a .nc file.")
 @click.option("--antithetic", is_flag=True, default=None, help="Run the paths in mirrored pairs.")

@@ -9,6 +9,7 @@ import xarray as xr
 from jaxepi.cli.cluster import with_scheduler
 from jaxepi.cli.options import (
     dt_option,
+    list_option,
     named,
     names,
     number,
@@ -58,7 +59,7 @@ def _range(text: str) -> list[float]:
 @outcome_option
 @variables_option
 @click.option("--samples", callback=parsed(number), metavar="N", help="4,096 for sobol and 1,000 for prcc.")
-@click.option("--parameters", callback=parsed(names), metavar="NAMES", help="Whose elasticities; all by default.")
+@list_option("--parameters", read=names, metavar="NAMES", help="Whose elasticities; all by default.")
 @click.option("--step", type=float, help="Find elasticities by central differences of this relative size, as in 0.05.")
 @click.option("--statistic", help="What to analyse of noisy paths: mean (the default), std or var.")
 @scheme_option

@@ -69,12 +69,14 @@ class Observations:
         results = []
         for name, source in outcomes.items():
             with located(f"outcome {quote(name)}"):
+                if source.strip().lower() == "r0" and source.strip() not in scope.symbols:
+                    raise ModelError("R0 needs no run. Find it with jaxepi.r0(model), which takes a sweep too.")
                 functions = {kind: partial(track, kind) for kind in TRACKERS}
                 expr = before_events(_unmarked(naming.resolve(source, max_rank=0, functions=functions)))
                 if not expr.reads <= {"parameter", "tracker"}:
                     raise ModelError(
                         f"{quote(source)} changes along a path. Say when to read it, with one of "
-                        f'{", ".join(TRACKERS)}, as in "final(I)".'
+                        f'{", ".join(TRACKERS)}, as in "final(I)" or "total(infection)".'
                     )
             results.append(expr)
         return cls(saved, tuple(results), tuple(trackers), tuple(tallied), restarted)

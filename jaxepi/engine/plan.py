@@ -27,6 +27,7 @@ from jaxepi.schemes import SSA, CountScheme
 
 _FEWEST_ROWS, _MOST_ROWS = 8, 256  # stretches in a call; each call hands the work between threads
 _REPORT_NUMBERS = 1 << 19  # what a call should return, so that it stays in cache
+_INDIVIDUALS_A_CALL = 1 << 20  # under ssa, times its stretches
 _SHALLOWEST = 256  # delay buffers grow by fours from here, so that a new lag seldom recompiles
 
 
@@ -111,7 +112,13 @@ class Plan:
 
     @cached_property
     def calls(self) -> list[Call]:
-        return list(self.schedule.calls(self.kernel.rows))
+        rows, settings, equations = self.kernel.rows, self.settings, self.kernel.program.walk.equations
+        if not isinstance(settings.scheme, SSA):
+            return list(self.schedule.calls(rows, rows))
+        # Its work goes by the individuals and not the steps, and Ctrl-C waits for a call to end.
+        starts = map(settings.points.evaluator(settings.model.values()), equations.starts)
+        people = max(equations.strata, 1) * sum(start.max() for start in starts)
+        return list(self.schedule.calls(rows, int(np.clip(_INDIVIDUALS_A_CALL / (1 + people), 1, rows))))
 
     @property
     def blocks(self) -> int:

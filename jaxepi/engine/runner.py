@@ -14,6 +14,7 @@ from jaxepi.engine.ledger import Ledger
 from jaxepi.engine.plan import Plan, TileId
 from jaxepi.engine.progress import Advance, progress_bar
 from jaxepi.engine.settings import Settings
+from jaxepi.engine.slips import warn_of_likely_slips
 from jaxepi.engine.spool import Spool
 from jaxepi.engine.stopping import Worst, looks
 from jaxepi.engine.threads import has_accelerator, on_threads
@@ -27,6 +28,7 @@ RunTiles = Callable[[Plan, Iterable[TileId], Advance], Generator[Summary]]
 
 def run(settings: Settings, checkpoint: PathLike | None, executor: Any, progress: bool | None) -> Result:
     plan = Plan.of(settings, accelerator=executor is None and has_accelerator())
+    warn_of_likely_slips(plan)
     run_tiles: RunTiles = on_threads
     if executor is not None:
         from jaxepi.engine.cluster import Cluster  # Dask is an extra

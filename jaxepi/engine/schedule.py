@@ -92,12 +92,12 @@ class Schedule:
         distinct = np.diff(breaks, axis=0, prepend=-np.inf) > 0
         return self.steps + (distinct & (abs(position - np.round(position)) > _SLACK)).sum(0)
 
-    def calls(self, rows: int) -> Iterator[Call]:
-        """The stretches in batches of bounded work."""
+    def calls(self, rows: int, most: int) -> Iterator[Call]:
+        """The stretches in batches of bounded work, with at `most` so many in a table of `rows`."""
         batch: list[Stretch] = []
         work = 0
         for stretch in self._short_stretches():
-            if len(batch) == rows or work >= _STEPS_PER_CALL:
+            if len(batch) == most or work >= _STEPS_PER_CALL:
                 yield self._call(batch, rows)
                 batch, work = [], 0
             batch.append(stretch)
@@ -135,12 +135,25 @@ def save_times(t_end: float, dt: float, every: float | None) -> np.ndarray:
     """Multiples of `every` and `t_end`. By default, up to about 200 of the steps."""
     if every is None:
         _refuse_too_many(t_end / dt)
-        every = dt * max(math.ceil(_steps_in(t_end, dt) / DEFAULT_SAVES), 1)
+        every = dt * _steps_per_save(int(_steps_in(t_end, dt)), dt)
     if t_end / every > MAX_SAVES:
         raise ModelError(f"save_every: {t_end / every:.3g} save times would not fit in memory. Save less often.")
     multiples = np.arange(max(int(_steps_in(t_end, every)), t_end > 0)) * every
     # 3 * 0.1 is not 0.3, but 0.3 is what a user will select.
     return np.array([*(float(f"{time:.15g}") for time in multiples), t_end])
+
+
+def _steps_per_save(steps: int, dt: float) -> int:
+    """Up to twice the fewest, if that gives times that a user would select, or else a last interval like the rest."""
+    fewest = max(math.ceil(steps / DEFAULT_SAVES), 1)
+
+    def flaws(count: int) -> tuple[bool, bool]:
+        return f"{count * dt:.9e}"[:11].rstrip("0.") not in ("1", "2", "5"), steps % count > 0
+
+    exponent = math.floor(math.log10(fewest * dt))
+    rounded = (round(digit * 10.0**exponent / dt) for digit in (1, 2, 5, 10))
+    counts = [*range(fewest, min(2 * fewest, fewest + 100)), *(n for n in rounded if fewest <= n <= 2 * fewest)]
+    return min(counts, key=flaws) if fewest > 1 else 1
 
 
 def _steps_in(span: Any, dt: float) -> Any:

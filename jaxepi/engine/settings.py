@@ -39,6 +39,7 @@ class Settings:
     noise: str
     t_end: float
     dt: float
+    dt_given: bool
     saves: np.ndarray
     brownian_dt: float | None
     paths: int
@@ -79,7 +80,7 @@ class Settings:
             else:
                 paths = 1
         model, points = with_run_values(model).points(given.get("params"), given.get("initial"), values.get("sweep"))
-        outcomes = read("outcomes", _outcomes, {})
+        outcomes = read("outcomes", named_outcomes, {})
         rtol = read("rtol", lambda value: _rtol(value, outcomes))
         return cls(
             model=model,
@@ -88,6 +89,7 @@ class Settings:
             noise=noise,
             t_end=t_end,
             dt=dt,
+            dt_given=values.get("dt") is not None,
             saves=saves,
             brownian_dt=read("brownian_dt", positive_number),
             paths=paths,
@@ -112,7 +114,7 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """What a result says of how it was made. Its model holds the values, and its labels the sweep and saves."""
-        elsewhere = ("model", "points", "saves", "workers")
+        elsewhere = ("model", "points", "saves", "workers", "dt_given")
         recorded = {name: value for name, value in vars(self).items() if name not in elsewhere}
         return {**recorded, "scheme": self.scheme.label}
 
@@ -180,7 +182,10 @@ def _variables(value: Any) -> list[str]:
     return names
 
 
-def _outcomes(value: Any) -> dict[str, str]:
+def named_outcomes(value: Any) -> dict[str, str]:
+    """Outcomes without names go by their own text."""
+    if isinstance(value, str | list | tuple):
+        return {text: text for text in name_list(value)}
     entries: Mapping[Any, Any] = table(value, '"peak": "peak(I)"')
     for name, source in entries.items():
         if not isinstance(name, str) or not isinstance(source, str):

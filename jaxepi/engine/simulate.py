@@ -1,5 +1,7 @@
 """The way in: many paths over many parameter points, as statistics."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from jaxepi.engine.runner import run
 from jaxepi.engine.settings import Settings
-from jaxepi.errors import require_known
-from jaxepi.model import Model
+from jaxepi.errors import ModelError, quote, require_known
+from jaxepi.model import Model, require_model
 from jaxepi.model.entries import RUN_KEYS
 from jaxepi.results import Result
 from jaxepi.schemes import Scheme
@@ -30,7 +32,7 @@ def simulate(
     save_every: float | None = None,
     save_at: ArrayLike | None = None,
     variables: Sequence[str] | None = None,
-    outcomes: Mapping[str, str] | None = None,
+    outcomes: Mapping[str, str] | Sequence[str] | None = None,
     quantiles: ArrayLike | None = None,
     covariance: bool | None = None,
     keep_paths: int | None = None,
@@ -71,5 +73,11 @@ def simulate(
         progress: Whether to show a bar (on a terminal or in a notebook).
     """
     arguments = {name: value for name, value in locals().items() if name in RUN_KEYS}
+    require_model(model)
+    if "scenario" in unknown:
+        raise ModelError(f"choose the scenario first, with model.replace(scenario={quote(unknown['scenario'])}).")
+    for name in unknown.keys() & {*model.parameters, *model.compartments} if unknown else ():
+        table = "params" if name in model.parameters else "initial"
+        raise ModelError(f"unknown argument {quote(name)}. To set it, write {table}={{{quote(name)}: ...}}.")
     require_known("argument", unknown, [*RUN_KEYS, "checkpoint", "executor", "progress"])
     return run(Settings.of(model, **arguments), checkpoint, executor, progress)

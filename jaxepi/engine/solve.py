@@ -1,5 +1,7 @@
 """One path as a pure function, for `jit`, `vmap` and `grad`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial

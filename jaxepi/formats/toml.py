@@ -46,6 +46,8 @@ def _explain(problem: str, text: str) -> str:
         advice = "Write a digit on each side of the point, as in 0.5."
     elif "\\" in value:
         advice = "Write a path with forward slashes, or in single quotes."
+    elif re.match(r"\[\s*[^\W\d]", value):
+        advice = 'Put each name in double quotes, as in ["E", "I"].'
     elif value and value[0] not in "\"'[{":
         advice = "Put an expression or a flow in double quotes."
     else:

@@ -15,6 +15,9 @@ from jaxepi.model.flows import Flow, split_flow
 from jaxepi.model.noise import Shake, read_noise
 from jaxepi.model.parser import start_key
 from jaxepi.model.scope import Scope
+from jaxepi.model.values import refuse_derived
+
+_ANOTHER_START = "For the start of a compartment, write initial(I)."
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,8 @@ class Declarations:
         starts = []
         for name, value in tables["compartments"].items():
             with located(f"compartment {quote(name)}"):
-                starts.append(scope.resolve_fixed(value) if isinstance(value, str) else initials[start_key(name)])
+                is_text = isinstance(value, str)
+                starts.append(scope.resolve_fixed(value, hint=_ANOTHER_START) if is_text else initials[start_key(name)])
         history = {}
         for name, value in tables["history"].items():
             with located(f"history of {quote(name)}"):
@@ -62,6 +66,7 @@ class Declarations:
         events = []
         for count, entry in enumerate(tables["events"], 1):
             with located(f"event {quote(entry.get('name', count))}"):
+                refuse_derived(entry["set"], tables["derived"])
                 events.append(read_event(entry, scope, [*parameters, *states]))
 
         return cls(

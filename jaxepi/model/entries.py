@@ -8,6 +8,7 @@ from typing import Any
 from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model.events import event_tables
 from jaxepi.model.inputs import input_table
+from jaxepi.model.noise import NOISE_KINDS
 from jaxepi.model.parser import is_name
 from jaxepi.model.values import finite_number, is_list, name_list, refuse_repeats, stratified_value, table
 
@@ -45,6 +46,8 @@ def checked_tables(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             tables[key] = _plain(event_tables(given[key]))
         else:
             with located(f"[{key}]"):
+                if key == "noise" and isinstance(given[key], str) and given[key] in NOISE_KINDS:
+                    raise ModelError(f"noise={quote(given[key])} is a setting of simulate(), or of the [run] table.")
                 tables[key] = table(given[key], "name = value", RUN_KEYS if key == "run" else None)
     _check_names(tables)
     with located("[strata]"):
@@ -84,6 +87,8 @@ def checked_tables(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     for key, (kind, read) in readers.items():
         tables[key] = _each(tables[key], kind, lambda _, value: read(value))  # noqa: B023
     with located("[history]"):
+        for name in tables["history"].keys() & tables["derived"]:
+            raise ModelError(f"{quote(name)} is derived. Give the history of the compartments that it is made from.")
         require_known("compartment", tables["history"], tables["compartments"])
     with located("[disease]"):
         _read_disease(tables)

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxepi.errors import ModelError, located, quote, require_known
-from jaxepi.model.expression import TIME, Expr
+from jaxepi.model.evaluate import COMPARISONS
+from jaxepi.model.expression import TIME, Expr, find
 from jaxepi.model.scope import Scope
 from jaxepi.model.values import flag, is_list, table
 
 _EXAMPLE = 'at = 30, set = { beta = "0.4 * beta" }'
+_TESTS = {*COMPARISONS, "and", "or", "not"}
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,15 @@ def read_event(entry: dict[str, Any], scope: Scope, settable: list[str]) -> Even
                 raise ModelError("the list is empty. Give a time, or remove the event.")
             if any("lever" in scope.resolve(source).reads for source in sources):
                 raise ModelError('it uses a parameter that an event sets. Write when = "t >= ..." instead.')
+            if any(scope.resolve(source).op in _TESTS for source in sources):
+                raise ModelError("this is a condition, not a time. Write when in place of at.")
             return Event(tuple(scope.resolve_fixed(s, max_rank=0) for s in sources), None, tuple(assignments))
     with located("when"):
         condition = scope.resolve(entry["when"], max_rank=0)
+        if condition.is_constant and condition.op not in _TESTS:
+            raise ModelError(f"{quote(entry['when'])} is not a condition. For a time, write at in place of when.")
+        if any(TIME in test.args for test in find("==", [condition])):
+            raise ModelError('a step would pass over the instant of "t == ...". Give that time with at, or use ">=".')
     with located("at_start"):
         at_start = flag(entry.get("at_start", True))
     return Event((), condition, tuple(assignments), at_start)

@@ -17,10 +17,12 @@ from jaxepi.model.entries import TABLES, checked_tables
 from jaxepi.model.inputs import series_of
 from jaxepi.model.parser import start_key
 from jaxepi.model.points import Points
-from jaxepi.model.values import table
+from jaxepi.model.values import refuse_derived, table
 from jaxepi.tables import PathLike
 
 Table = Mapping[str, Any] | None
+
+_SHOWN = ("derivatives", "derived", "parameters", "noise", "history", "strata")
 
 
 class Model:
@@ -157,10 +159,11 @@ class Model:
     def points(self, params: Table = None, initial: Table = None, sweep: Any = None) -> tuple[Model, Points]:
         """The model with these values, and the checked parameter points at which to run it."""
         model = self.replace(params=params, initial=initial)
+        params, initial = checked_overrides(self, params, initial)
         with located(f"{self.place}, sweep"):
             points = Points.of(sweep, model._tables)
             for name in points.columns:
-                if name in (params or {}) or name in (initial or {}):
+                if name in params or name in initial:
                     raise ModelError(f"{quote(name)} is both set and swept. Remove one.")
         if starts := {name: 0.0 for name in points.columns if name in self._tables["compartments"]}:
             model = model.replace(initial=starts)
@@ -175,10 +178,15 @@ class Model:
         return hash(_in_order(self._tables))
 
     def __repr__(self) -> str:
-        lines = [f"Model {quote(self.name)}: {', '.join(self._tables['compartments'])}"]
-        lines += [f"  {name} = {quote(flow)}" for name, flow in self.flows.items()]
-        if values := [f"{name} = {quote(value, 30)}" for name, value in self.parameters.items()]:
-            lines.append(f"  with {', '.join(values)}")
+        tables = self._tables
+
+        def listed(entries: Mapping[str, Any]) -> str:
+            return ", ".join(f"{name} = {quote(value, 40)}" for name, value in entries.items())
+
+        lines = [f"Model {quote(self.name)}: {listed(tables['compartments'])}"]
+        lines += [f"  {name} = {quote(flow)}" for name, flow in tables["flows"].items()]
+        lines += [f"  {key}: {listed(tables[key])}" for key in _SHOWN if tables[key]]
+        lines += [f"  event: {listed(event)}" for event in tables["events"]]
         return "\n".join(lines)
 
 
@@ -194,11 +202,12 @@ def checked_overrides(model: Model, params: Table, initial: Table) -> tuple[dict
         for name in params:
             if name in model._tables["compartments"]:
                 raise ModelError(f"{quote(name)} is a compartment, not a parameter. Set it with initial=.")
-            if name in model._tables["derived"]:
-                raise ModelError(f"{quote(name)} is derived. Set the parameters that it is made from.")
+        refuse_derived(params, model._tables["derived"])
         require_known("parameter", params, model._tables["parameters"])
     with located(f"{model.place}, initial"):
         initial = table(initial, '"I": 10')
+        for name in initial.keys() & model._tables["parameters"]:
+            raise ModelError(f"{quote(name)} is a parameter, not a compartment. Set it with params=.")
         require_known("compartment", initial, model._tables["compartments"])
     return params, initial
 

@@ -29,7 +29,10 @@ _ADVICE = {
     "&": 'Write "and".',
     "|": 'Write "or".',
     "!": 'Write "not".',
-    "[": "Group with round brackets.",
+    "[": "Group with round brackets. To pick one stratum, multiply by a parameter such as [1, 0] inside sum().",
+    "%": "Write mod(t, 365).",
+    ".": 'Write functions bare, as in "cos(t)".',
+    "if": "Write where(test, a, b).",
     ",": "Write decimals with a point.",
     "−": 'Write the minus sign as "-".',
     "–": 'Write the minus sign as "-".',
@@ -132,7 +135,7 @@ class _Parser:
         token = self.ahead[-1]
         if not token:
             return ModelError(f"{quote(self.text)} ends too soon. Add {wanted}.")
-        advice = 'Is a "*" missing?' if _is_atom(token) or token == "(" else _ADVICE.get(token, "")
+        advice = _ADVICE.get(token) or 'Is a "*" missing?' * (_is_atom(token) or token == "(")
         return ModelError(f"found {quote(token)} where {wanted} belongs in {quote(self.text)}. {advice}".strip())
 
 

@@ -18,7 +18,7 @@ from jaxepi.model.entries import RESERVED
 from jaxepi.model.evaluate import from_parameters
 from jaxepi.model.expression import Expr, find, node
 from jaxepi.model.parser import start_key
-from jaxepi.model.values import distinct_numbers, table
+from jaxepi.model.values import distinct_numbers, refuse_derived, table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,6 +42,7 @@ class Points:
         names = [*model_tables["parameters"], *model_tables["compartments"]]
         is_design = isinstance(sweep, str | os.PathLike) or hasattr(sweep, "columns")
         given = tables.read_design(sweep, names=names) if is_design else table(sweep, '"beta": [3, 4, 5]')
+        refuse_derived(given, model_tables["derived"])
         require_known("parameter", given, names)
         for name in given:
             if name in RESERVED or name in model_tables["strata"]:

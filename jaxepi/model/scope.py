@@ -15,9 +15,10 @@ Function = Callable[..., Expr]
 
 _ARITY = {
     **dict.fromkeys(["exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "sum"], 1),
-    **dict.fromkeys(["min", "max", "delay"], 2),
+    **dict.fromkeys(["min", "max", "mod", "delay"], 2),
     **dict.fromkeys(["where", "clip", "ramp"], 3),
 }
+_OVER_TIME = {"max": "peak", "min": "trough", "argmax": "peak_time", "argmin": "trough_time", "cumsum": "total"}
 
 
 class Scope:
@@ -64,6 +65,8 @@ class Scope:
             if expr.op != "call":
                 return _operation(expr.op, *args)
             name = expr.value
+            if len(args) == 1 and _OVER_TIME.get(name) in functions:
+                raise ModelError(f"for that over time, write {_OVER_TIME[name]}() in place of {name}().")
             if name not in _ARITY and name not in functions:
                 raise unknown("function", name, [*functions, *_ARITY])
             arity = _ARITY.get(name, 1)
@@ -84,13 +87,13 @@ class Scope:
             )
         return expr
 
-    def resolve_fixed(self, source: Any, *, max_rank: int = 1, timed: bool = False) -> Expr:
+    def resolve_fixed(self, source: Any, *, max_rank: int = 1, timed: bool = False, hint: str = "") -> Expr:
         """An expression of the parameters as they are before any event, and of `t` if `timed`."""
         expr = before_events(self.resolve(source, max_rank=max_rank))
         if not expr.reads <= ({"parameter", "time", "input"} if timed else {"parameter"}):
             raise ModelError(
                 f"{quote(source)} changes during a run. Use only numbers and parameters"
-                f"{', and t' if timed else ''} here, also in any derived value that it names."
+                f"{', and t' if timed else ''} here, also in any derived value that it names. {hint}".strip()
             )
         return expr
 
@@ -127,6 +130,8 @@ def _call(name: str, args: list[Expr]) -> Expr:
         case "ramp", [x, low, high]:
             share = _operation("/", _operation("-", x, low), _operation("-", high, low))
             return _call("clip", [share, ZERO, ONE])
+        case "mod", [x, period]:
+            return _operation("-", x, _operation("*", period, _operation("floor", _operation("/", x, period))))
         case "sum", [x]:
             if x.rank == 2:
                 raise ModelError('sum() adds a vector over the strata, not a matrix. Apply "@" first.')

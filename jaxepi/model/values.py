@@ -11,6 +11,9 @@ import numpy as np
 
 from jaxepi import tables
 from jaxepi.errors import ModelError, quote, require_known
+from jaxepi.tables.labels import find_order
+
+_FILE_OPTIONS = ("column", "encoding", "decimal", "sheet")
 
 
 def finite_number(value: Any) -> float:
@@ -83,10 +86,19 @@ def refuse_repeats(items: Iterable[Any]) -> None:
         seen.add(item)
 
 
+def refuse_derived(names: Iterable[Any], derived: Mapping[str, Any]) -> None:
+    for name in names:
+        if name in derived:
+            raise ModelError(f"{quote(name)} is derived. Change the parameters that it is made from.")
+
+
 def table(value: Any, example: str, keys: Iterable[str] | None = None) -> dict[str, Any]:
     """`value` as a table, which may hold only `keys` if they are given."""
     if value is None:
         return {}
+    if getattr(value, "ndim", 0) == 1 and hasattr(value, "items"):  # a row of a DataFrame
+        refuse_repeats(value.keys())
+        value = dict(value.items())
     if not isinstance(value, Mapping):
         raise ModelError(f"expected a table such as {{ {example} }}, but got {quote(value)}.")
     if keys is not None:
@@ -109,11 +121,12 @@ def stratified_value(value: Any, labels: tuple[str, ...], folder: Path) -> Any:
         return finite_number(value)
     if not labels:
         raise ModelError("a list or a file needs a [strata] table. To try several values, use a sweep.")
-    if isinstance(value, Mapping):
-        options = table(value, "", ["file", "column", "encoding", "decimal", "sheet"])
-        path, options = file_entry(options, folder)
+    if isinstance(value, Mapping) and value.keys() & ({"file", *_FILE_OPTIONS} - set(labels)):
+        path, options = file_entry(table(value, "", ["file", *_FILE_OPTIONS]), folder)
         return tables.read_array(path, labels, **options).tolist()
-    if hasattr(value, "reindex"):
+    if isinstance(value, Mapping):
+        value = [list(value.values())[i] for i in _order(list(value), labels)]
+    elif hasattr(value, "reindex"):
         value = _in_order(value, labels)
     elif hasattr(value, "__array__"):
         value = np.asarray(value)
@@ -129,11 +142,21 @@ def stratified_value(value: Any, labels: tuple[str, ...], folder: Path) -> Any:
 
 
 def _in_order(labelled: Any, labels: tuple[str, ...]) -> np.ndarray:
-    """The values of a pandas or xarray object, in the order of `labels` along each axis that carries them."""
+    """The values of a pandas or xarray object, in the order of `labels`. An axis that only counts is left alone."""
     labelled = labelled.to_pandas() if hasattr(labelled, "to_pandas") else labelled
     values = labelled.to_numpy()
     for axis, index in enumerate(labelled.axes):
         names = [str(name) for name in index]
-        if sorted(names) == sorted(labels):
-            values = values.take([names.index(label) for label in labels], axis)
+        if sorted(names) == sorted(labels) or list(index) != list(range(len(index))):
+            values = values.take(_order(names, labels), axis)
     return values
+
+
+def _order(names: list[Any], labels: tuple[str, ...]) -> list[int]:
+    """Where each of `labels` is among `names`, matched as in a file."""
+    texts = list(map(str, names))
+    if (order := find_order(texts, labels)) is None:
+        require_known("stratum", texts, labels)
+        refuse_repeats(texts)
+        raise ModelError(f"it has no value for {quote(next(label for label in labels if label not in texts))}.")
+    return order

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import platform
+from collections.abc import Mapping, Sequence
 from functools import cache, cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -100,11 +101,29 @@ class Result(Statistics):
             tables[outcomes_path(path)] = self.outcomes.to_dataframe()
         write_csvs(tables)
 
-    def plot(self, path: PathLike | None = None, **options: Any) -> Figure:
-        """Draw the result, and write the picture to `path` if given. See `jaxepi.results.plots.plot`."""
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        kind: str | None = None,
+        variables: Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        statistic: str = "mean",
+    ) -> Figure:
+        """Draw the result, and write the picture to `path` if given.
+
+        Args:
+            kind: "bands" is the mean with the quantiles around it, or else a standard deviation, and any kept
+                paths. "paths" is the kept paths and their ensemble's mean. "outcomes" is each outcome against a
+                swept parameter. "heatmap", the default where two parameters are swept, is the outcomes, or else
+                the variables at the last time.
+            variables: The variables or outcomes to draw.
+            at: Labels to select first, such as {"beta": 4} or {"time": 30}.
+            statistic: What to draw in place of the mean: "std", "var", "sem", "min" or "max".
+        """
         from jaxepi.results.plots import plot  # matplotlib is slow to import
 
-        return plot(self, path, **options)
+        return plot(self, path, kind, variables, at, statistic)
 
     def __repr__(self) -> str:
         settings, mean = self.settings, self.mean

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_COLUMNS = ("mean", "var", "sem", "std", "min", "max")
+STATISTICS = ("mean", "var", "sem", "std", "min", "max")
 
 
 class NotRequested(ModelError, AttributeError):
@@ -81,7 +81,7 @@ class Statistics:
         """A tidy table: the swept parameters, the labels, then a column for each statistic."""
         import pandas as pd
 
-        columns = {name: getattr(self, name) for name in _COLUMNS}
+        columns = {name: getattr(self, name) for name in STATISTICS}
         if hasattr(self, "quantiles"):
             levels = self.quantiles["quantile"].values
             columns |= {f"q{level:.12g}": self.quantiles.sel(quantile=level, drop=True) for level in levels}
@@ -92,4 +92,7 @@ class Statistics:
         return pd.DataFrame({name: np.ravel(column.values) for name, column in table.items()})
 
     def __repr__(self) -> str:
-        return self.to_dataframe().to_string(index=False, max_rows=20, float_format="{:.6g}".format)
+        table = self.to_dataframe()
+        if (table["var"] == 0).all():  # every statistic would repeat the mean, or be 0
+            table = table.iloc[:, : list(table).index("mean") + 1]
+        return table.to_string(index=False, max_rows=20, float_format="{:.6g}".format)

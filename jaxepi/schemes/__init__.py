@@ -29,11 +29,14 @@ BY_NAME: dict[str, type[Scheme]] = {
         Binomial,
     )
 }
+_OTHER_NAMES = {"gillespie": "ssa", "tau_leap": "binomial", "tau_leaping": "binomial", "euler_maruyama": "euler"}
 
 
 def as_scheme(scheme: Any) -> Scheme:
     """The scheme that a name, a class or an instance stands for."""
     if isinstance(scheme, str):
+        if known := _OTHER_NAMES.get(scheme.lower().replace("-", "_")):
+            raise ModelError(f"unknown scheme {quote(scheme)}. Did you mean {quote(known)}?")
         require_known("scheme", [scheme], BY_NAME)
         scheme = BY_NAME[scheme]
     if isinstance(scheme, type) and issubclass(scheme, Scheme):

@@ -11,6 +11,8 @@ from jaxepi.model.noise import Shake
 from jaxepi.model.system import total
 from jaxepi.schemes.rates import Rates, smallest_divisor
 
+_AS_GOOD_AS_EMPTY = 1e-6  # of what a compartment holds a step later
+
 
 def kick(
     system: System,
@@ -50,12 +52,18 @@ def kick(
     amplitudes = [rates.value(s.amplitude) * _extreme(jnp.maximum, damping, touched(s), 1.0) for s in shakes]
     demand = system.net(([(i, abs(units)) for i, units in s.change], abs(a)) for s, a in zip(shakes, amplitudes))
     room = cache(lambda i: jnp.maximum(x[i], 0) / jnp.maximum(demand[i], smallest_divisor(system)))
+
+    @cache
+    def was_empty(i: int) -> Any:
+        """From 1 to 0 without a jump, or a rounding error left in a compartment would change the path."""
+        assert missed is not None
+        return jnp.clip(2 - missed[0][i] / (_AS_GOOD_AS_EMPTY * abs(x[i]) + smallest_divisor(system)), 0, 1)
+
     amounts = []
     for shake, amplitude in zip(shakes, amplitudes):
         increment = dw[shake.process]
         if missed is not None:
-            was_empty = _extreme(jnp.minimum, missed[0].__getitem__, touched(shake), 1.0) == 0
-            increment = increment + jnp.where(was_empty, missed[1][shake.process], 0)
+            increment = increment + _extreme(jnp.maximum, was_empty, touched(shake), 0.0) * missed[1][shake.process]
         limit = _extreme(jnp.minimum, room, touched(shake), jnp.inf)
         amounts.append((shake.change, amplitude * jnp.clip(increment, -limit, limit)))
     x = x + system.net(amounts)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxepi.errors import ModelError
 from jaxepi.model import Model
+from jaxepi.model.model import checked_overrides
 from jaxepi.studies.response import Response
 
 
@@ -32,7 +33,7 @@ def conduct(
         points = model.points(run.get("params"), run.get("initial"), sweep)[1]
         responses = []
         for point in range(len(points)):
-            fixed = {key: dict(run.get(key) or {}) for key in ("params", "initial")}
+            fixed = dict(zip(("params", "initial"), checked_overrides(model, run.get("params"), run.get("initial"))))
             for name, column in points.columns.items():
                 fixed["initial" if name in model.compartments else "params"][name] = column[point]
             responses.append(Response.of(model, names, outcomes, statistic, {**run, **fixed}))

@@ -16,14 +16,14 @@ import xarray as xr
 
 from jaxepi import analysis
 from jaxepi.engine.layout import Layout
-from jaxepi.engine.settings import Settings
+from jaxepi.engine.settings import Settings, named_outcomes
 from jaxepi.engine.simulate import simulate
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model
 from jaxepi.model.entries import RUN_KEYS
-from jaxepi.model.model import with_run_values
+from jaxepi.model.model import checked_overrides, with_run_values
 from jaxepi.model.points import MAX_POINTS
-from jaxepi.model.values import name_list, whole_number
+from jaxepi.model.values import refuse_derived, whole_number
 
 OVER_TIME = "_over_time"  # ends the names of the arrays over time, in a dataset that has outcomes too
 _STATISTICS = {"mean": "mean", "std": "standard deviation", "var": "variance"}
@@ -54,7 +54,7 @@ class Response:
             _check_arguments(run, statistic)
         model = _with_values(model, names, run.pop("params", None), run.pop("initial", None))
         with located(f"{model.place}, outcomes"):
-            outcomes = _named(model.run.get("outcomes", {}) if outcomes is None else outcomes)
+            outcomes = named_outcomes(model.run.get("outcomes", {}) if outcomes is None else outcomes)
         over_time = not outcomes or bool(run.keys() & {"variables", "save_at", "save_every"})
         run["outcomes"] = {name: text for name, text in outcomes.items() if not is_r0(model, text)}
         settings = None
@@ -204,23 +204,18 @@ def _check_arguments(run: Mapping[str, Any], statistic: str) -> None:
 
 def _with_values(model: Model, names: Sequence[str], params: Any, initial: Any) -> Model:
     """The model at its fixed values, and without those defaults that a study cannot use."""
+    params, initial = checked_overrides(model, params, initial)
     tables = with_run_values(model).replace(params=params, initial=initial).to_dict()
     with located(model.place):
         for name in names:
-            if name in (params or {}) or name in (initial or {}):
+            if name in params or name in initial:
                 raise ModelError(f"{quote(name)} is both varied by the study and set or swept. Remove one.")
-            if name in model.derived:
-                raise ModelError(f"{quote(name)} is derived. Vary the parameters that it is made from.")
+        refuse_derived(names, model.derived)
         require_known("parameter", names, [*model.parameters, *model.compartments])
         for name in model.strata.keys() & {"parameter", "level"}:
             raise ModelError(f"studies use the name {quote(name)} themselves. Rename the strata.")
     defaults = {name: value for name, value in tables.pop("run", {}).items() if name not in (*_REFUSED, "sweep")}
     return Model(**tables, run=defaults, source=model.source)
-
-
-def _named(outcomes: Any) -> dict[str, str]:
-    """Outcomes without names go by their own text."""
-    return dict(outcomes) if isinstance(outcomes, Mapping) else {text: text for text in name_list(outcomes)}
 
 
 def _plain(run: Mapping[str, Any]) -> dict[str, Any]:

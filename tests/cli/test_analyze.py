@@ -60,7 +60,13 @@ def test_strata_a_design_and_rates_that_depend_on_time(capsys, tmp_path):
     (tmp_path / "m.toml").write_text(TWO_GROUPS)
     (tmp_path / "d.csv").write_text("cut\n0\n0.5\n")
     text = analyze(capsys, f"{tmp_path}/m.toml --schemes none")
-    for words in ("R0 4 I[=a] 2 I[b] 4", "I[b] 0 22.5", "keep their values at t = 0"):
+    for words in (
+        "R0 4 I[=a] 2 I[b] 4",
+        "I[b] 0 22.5",
+        "eigenvalue 3 -1 which is unstable stable",
+        "conserved totals",
+        "keep their values at t = 0",
+    ):
         assert words in text
     assert "1 0.5 4 27.5 " in analyze(
         capsys, f"{tmp_path}/m.toml --schemes none --design {tmp_path}/d.csv --out {tmp_path}/a.csv"

@@ -68,6 +68,8 @@ def test_run_gives_what_the_library_gives(capsys, tmp_path):
         ("run nipah --paths 4e9 --plot a.doc", ".png"),
         ("run absent.toml", "absent.toml"),
         ("walk", "No such command"),
+        ("analyse", 'Did you mean "analyze"'),
+        ("run nipah --quantiles 0.5 --quantiles 0.1,0.5", "0.5 is listed twice"),
     ],
 )
 def test_a_mistake_gets_status_two_and_one_message(capsys, arguments, message):

@@ -68,3 +68,12 @@ def test_files_are_found_beside_the_model_and_recorded_in_it(tmp_path):
     )
     assert model.parameters["contacts"] == [[1.5, 2], [3, 4]]
     assert model.to_dict()["inputs"]["work"] == {"times": [1, 3], "values": [1, 0.5], "interpolation": "linear"}
+
+
+def test_a_name_without_its_suffix_and_text_in_place_of_a_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "sirs.toml").touch()
+    with pytest.raises(ModelError, match=r'Did you mean "sirs\.toml"'):
+        jaxepi.load("sirs")
+    with pytest.raises(ModelError, match="path, not its text"):
+        jaxepi.load("[compartments]\nS = 1")

@@ -79,6 +79,8 @@ def test_values(text, expected):
         ("expp(x)", 'Did you mean "exp"'),
         ("__import__('os')", "found"),
         ("x.real", "found"),
+        ("x % 7", r"Write mod"),
+        ("(1 if x else 0)", "Write where"),
         ("1e999", "too large"),
         (" ", "empty"),
         ("x @ y", "needs a matrix"),
@@ -92,6 +94,11 @@ def test_values(text, expected):
 def test_mistakes(text, message):
     with pytest.raises(ModelError, match=message):
         SCOPE.resolve(text)
+
+
+@pytest.mark.parametrize("x", [-8.5, -7, 0, 3.25, 14, 400])
+def test_mod_is_pythons(x):
+    assert value("mod(x, 7)", x=x) == x % 7
 
 
 def test_expressions_at_the_limits_work():

@@ -53,7 +53,20 @@ AGES = {"age": ["young", "old"]}
         ({"events": [{"at": 1, "when": "I > 1", "set": {"I": 0}}]}, "either a time"),
         ({"events": [{"at": "I", "set": {"I": 0}}]}, "changes during a run"),
         ({"events": [{"at": -1, "set": {"I": 0}}]}, "its time is -1"),
-        ({"events": [{"at": 1, "set": {"N": 0}}]}, 'unknown parameter or compartment "N"'),
+        ({"events": [{"at": 1, "set": {"N": 0}}]}, '"N" is derived'),
+        ({"events": [{"at": 1, "set": {"X": 0}}]}, 'unknown parameter or compartment "X"'),
+        ({"events": [{"at": "I > 500", "set": {"I": 0}}]}, "Write when in place of at"),
+        ({"events": [{"at": "beta > 3", "set": {"I": 0}}]}, "Write when in place of at"),
+        ({"events": [{"when": "beta", "set": {"I": 0}}]}, "write at in place of when"),
+        ({"events": [{"when": 30, "set": {"I": 0}}]}, "write at in place of when"),
+        ({"events": [{"when": "I > 1 and t == 30", "set": {"I": 0}}]}, "pass over the instant"),
+        ({"compartments": {"S": "population - I"}}, r"write initial\(I\)"),
+        ({"history": {"N": 0}}, "history of the compartments"),
+        ({"noise": "demographic"}, "a setting of simulate"),
+        ({"strata": AGES, "compartments": {"I": pd.Series({"olds": 2, "young": 1})}}, 'Did you mean "old"'),
+        ({"strata": AGES, "compartments": {"I": pd.Series([1, 2], [5, 7])}}, 'unknown stratum "5"'),
+        ({"strata": AGES, "compartments": {"I": {"old": 2}}}, 'no value for "young"'),
+        ({"strata": AGES, "parameters": {"C": pd.DataFrame(np.eye(2), columns=["a", "b"])}}, 'unknown stratum "a"'),
         ({"inputs": {"u": {"times": [1, 0], "values": [1, 2]}}}, "later than the one before"),
         ({"inputs": {"u": {"file": "absent.csv"}}}, 'input "u": absent.csv'),
         ({"strata": AGES, "compartments": {"I": [1, 2, 3]}}, "there are 2 strata"),
@@ -92,9 +105,18 @@ def test_replace_applies_the_scenario_first_and_leaves_the_model_alone():
         SEIR.parameters["beta"] = 1
 
 
-def test_labelled_values_follow_their_labels():
-    model = changed(SEIR, strata=AGES, compartments={"I": pd.Series({"old": 2, "young": 1})})
-    assert model.compartments["I"] == [1, 2]
+@pytest.mark.parametrize(
+    "given",
+    [pd.Series({"old": 2, "young": 1}), pd.Series({"Old": 2, "Young": 1}), {"old": 2, "young": 1}, pd.Series([1, 2])],
+)
+def test_labelled_values_follow_their_labels(given):
+    assert changed(SEIR, strata=AGES, compartments={"I": given}).compartments["I"] == [1, 2]
+    assert changed(SEIR, strata=AGES).replace(initial={"I": given}).compartments["I"] == [1, 2]
+
+
+def test_a_row_of_a_design_serves_as_params():
+    row = pd.DataFrame({"beta": [1, 2], "gamma": [3, 4]}).iloc[1]
+    assert SEIR.points(params=row, sweep={"sigma": [1]})[0] == SEIR.replace(params={"beta": 2, "gamma": 4})
 
 
 @pytest.mark.parametrize(

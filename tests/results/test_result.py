@@ -127,6 +127,18 @@ def test_bands_and_paths_show_the_results_numbers(grid):
     plt.close("all")
 
 
+def test_another_statistic_and_the_outcomes_over_a_sweep(grid, tmp_path):
+    at = {"alpha": 0.7, "nu": 0.1}
+    (line,) = grid.plot(tmp_path / "var.png", at=at, variables=["I"], statistic="var").axes[0].lines
+    np.testing.assert_array_equal(line.get_ydata(), grid.var.sel(variable="I", **at))
+    (line,) = grid.plot(tmp_path / "end.png", kind="outcomes", at={"nu": 0.1}, variables=["end"]).axes[0].lines
+    expected = grid.outcomes.mean.sel(outcome="end", nu=0.1, alpha=[0.5, 0.7, 0.9])
+    np.testing.assert_array_equal(line.get_xydata(), np.c_[expected.alpha, expected])
+    for options, message in (({"statistic": "varr"}, 'Did you mean "var"'), ({"kind": "outcomes"}, "needs a sweep")):
+        with pytest.raises(ModelError, match=message):
+            grid.plot(at=at, **options)
+
+
 def test_a_model_with_a_scheme_object_among_its_defaults_is_recorded():
     model = changed(SIR, run={"scheme": jaxepi.schemes.Euler(), "t_end": 0})
     assert simulate(model).model.parameters == SIR.parameters

@@ -118,3 +118,9 @@ def test_a_negative_rate_runs_its_flow_backwards(scheme):
 def test_a_rate_that_is_not_a_number_fails_the_path(scheme, flow):
     with pytest.warns(jaxepi.JaxepiWarning, match="1 of 1 paths failed"):
         simulate(Model(compartments={"X": 5}, flows={"f": flow}), t_end=2, dt=0.3, scheme=scheme)
+
+
+def test_a_rounding_error_in_an_empty_compartment_changes_no_path():
+    run = {"t_end": 0.1, "dt": 0.1, "keep_paths": 1000}
+    empty, nearly = (simulate(jaxepi.load("sir"), initial={"R": start}, **run).paths for start in (0, 2e-19))
+    np.testing.assert_allclose(nearly, empty, atol=1e-15)

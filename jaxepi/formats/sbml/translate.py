@@ -76,7 +76,7 @@ class _Translation:
         events = [
             {
                 "name": event.name,
-                "when": writer(event.condition),
+                "when": writer(node("!=", event.condition, ZERO) if event.condition.is_constant else event.condition),
                 "set": {name: writer(value) for name, value in event.assignments.items()},
                 "at_start": event.at_start,
             }

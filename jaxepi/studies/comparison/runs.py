@@ -7,21 +7,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.engine.plan import Plan
 from jaxepi.engine.settings import Settings
 from jaxepi.engine.simulate import simulate
 from jaxepi.errors import ModelError, quietly, require_known
-from jaxepi.model import Equations, Model, System, require_model
+from jaxepi.model import Equations, Model, require_model
 from jaxepi.model.expression import find
+from jaxepi.model.pace import shortest_stay
 from jaxepi.schemes import CountScheme, Scheme
 
 _SETTINGS = ("t_end", "noise", "paths", "seed", "params", "initial", "save_every", "save_at", "variables", "dtype")
 _MACHINERY = ("workers", "executor", "progress")
-_MOST_STAYS = 1e12  # in t_end; a rate beyond this is that of a fixed flow out of an empty compartment
 _GROWTH = 0.05
 _INSTEAD = {
     "scheme": "List the schemes in schemes=[...].",
@@ -123,18 +121,8 @@ class Runs:
 
     @cached_property
     def shortest_stay(self) -> float:
-        """The mean time that an individual takes to leave by the fastest flow, at the start; at most t_end."""
-        model, equations = self.settings.model, self.equations
-
-        def fastest(values: Mapping[str, Any]) -> jax.Array:
-            system = System.of(equations, values, model.series, jnp.float64)
-            value = system.at(jnp.zeros(()), system.start())
-            rates = [system.full(value(rate)) for move in equations.moves for rate in move.per_capita]
-            stacked = jnp.stack([system.full(0), *rates])
-            return jnp.where(stacked < _MOST_STAYS / self.settings.t_end, stacked, 0).max()
-
-        with jax.enable_x64(True):
-            return 1 / max(float(jax.jit(fastest)(model.values())), 1 / self.settings.t_end)
+        """At most t_end."""
+        return min(shortest_stay(self.settings.model, self.settings.points, self.equations), self.settings.t_end)
 
 
 def _total_size(model: Model) -> str:
