@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -85,7 +85,7 @@ class Equations:
             signed=declared.signed,
         )
         lowest = _lower_bounds(equations, model, points, unknown)
-        return replace(equations, reversible=tuple(not lowest(flow.rate) >= 0 for flow in flows))
+        return _first_equal(replace(equations, reversible=tuple(not lowest(flow.rate) >= 0 for flow in flows)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -154,6 +154,12 @@ class Equations:
         ]
         inner = [arg for expr in walk(roots) if not expr.is_constant for arg in expr.args]
         return tuple(dict.fromkeys(expr for expr in [*roots, *inner] if expr.reads == {"parameter"}))
+
+
+@lru_cache(maxsize=128)
+def _first_equal(equations: Equations) -> Equations:
+    """So that what is cached on them is worked out once, and not for every run."""
+    return equations
 
 
 def _lower_bounds(

@@ -31,15 +31,13 @@ def shifted_sums(values: list[jax.Array], alive: jax.Array, axis: int) -> jax.Ar
         lambda a, b: (a[0] + b[0], jnp.minimum(a[1], b[1])),
         (axis,),
     )
-    rows = []
-    for value in (value.astype(float) for value in values):
-        shift = jnp.take_along_axis(value, jnp.expand_dims(living, axis), axis, mode="clip")
-        shift = jnp.where(jnp.isfinite(shift), shift, 0)
-        gap = jnp.where(alive, value - shift, 0)
-        terms = gap, gap * gap, jnp.where(alive, value, jnp.inf), jnp.where(alive, value, -jnp.inf)
-        sums = lax.reduce(terms, (0.0, 0.0, np.inf, -np.inf), combine, (axis,))
-        rows += jnp.broadcast_arrays(paths.astype(float), jnp.where(paths > 0, shift.squeeze(axis), 0), *sums)
-    return jnp.stack(rows).reshape(len(values), -1, *rows[0].shape)
+    value, along = jnp.stack(values).astype(float), axis + 1  # stacked, they compile as one
+    shift = jnp.take_along_axis(value, jnp.expand_dims(living, (0, along)), along, mode="clip")
+    shift = jnp.where(jnp.isfinite(shift), shift, 0)
+    gap = jnp.where(alive, value - shift, 0)
+    terms = gap, gap * gap, jnp.where(alive, value, jnp.inf), jnp.where(alive, value, -jnp.inf)
+    sums = lax.reduce(terms, (0.0, 0.0, np.inf, -np.inf), combine, (along,))
+    return jnp.stack(jnp.broadcast_arrays(paths.astype(float), jnp.where(paths > 0, shift.squeeze(along), 0), *sums), 1)
 
 
 class Moments(NamedTuple):

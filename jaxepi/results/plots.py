@@ -144,8 +144,10 @@ def _over_time(
 def _per_save(times: np.ndarray, unit: str) -> str:
     """A flow is saved as the amount moved since the save before."""
     gaps = np.diff(times)
-    even = len(gaps) and np.allclose(gaps, gaps[0])
-    return f", per {gaps[0]:g} {unit or 'time units'}" if even else ", since the last save"
+    if not (len(gaps) and np.allclose(gaps, gaps[0])):
+        return ", since the last save"
+    unit = unit or "time units"
+    return f", per {unit.removesuffix('s')}" if np.isclose(gaps[0], 1) else f", per {gaps[0]:g} {unit}"
 
 
 def _title_and_thousands(ax: Axes, title: str) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
+from operator import sub
 from typing import Any, NamedTuple
 
 import jax
@@ -69,28 +70,26 @@ def _by_lapack(linear: Function, like: State) -> Function:
 
 
 def _by_entries(residual: Function, y: State) -> Function:
-    """The inverse of the Jacobian, as L D U with an array for each entry. A poor pivot costs only an iteration.
-
-    Every entry ends in a division, which XLA stores and does not recompute.
-    """
+    """The inverse of the Jacobian, by L U with an array for each entry. A poor pivot costs only an iteration."""
+    one = lax.optimization_barrier(jnp.ones((), y[0].dtype))  # XLA stores a quotient, and recomputes anything else
 
     def column(j: int) -> State:
         return jax.jvp(lambda entry: residual(State([*y[:j], entry, *y[j + 1 :]])), (y[j],), (jnp.ones_like(y[j]),))[1]
 
     size = len(y)
     columns = [column(j) for j in range(size)]
-    entry: dict[tuple[int, int], Any] = {}  # L below the diagonal, D on it, and U above
+    entry: dict[tuple[int, int], Any] = {}  # L below the diagonal, and U on and above it
     for k in range(size):
-        for i, j in [(k, k), *((k, j) for j in range(k + 1, size)), *((i, k) for i in range(k + 1, size))]:
-            left = total([columns[j][i], *(-entry[i, m] * entry[m, m] * entry[m, j] for m in range(k))])
-            entry[i, j] = left if i == j else left / entry[k, k]
+        for i, j in [*((k, j) for j in range(k, size)), *((i, k) for i in range(k + 1, size))]:
+            left = reduce(sub, (entry[i, m] * entry[m, j] for m in range(k)), columns[j][i])
+            entry[i, j] = left / (entry[k, k] if i > j else one)
 
     def solve(value: State) -> State:
         x = list(value)
         for i in range(size):
-            x[i] = total([x[i], *(-entry[i, m] * entry[m, m] * x[m] for m in range(i))]) / entry[i, i]
+            x[i] = reduce(sub, (entry[i, m] * x[m] for m in range(i)), x[i]) / one
         for i in reversed(range(size)):
-            x[i] = total([x[i], *(-entry[i, m] * x[m] for m in range(i + 1, size))])
+            x[i] = reduce(sub, (entry[i, m] * x[m] for m in range(i + 1, size)), x[i]) / entry[i, i]
         return State(x)
 
     return solve

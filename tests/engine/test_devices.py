@@ -20,7 +20,7 @@ def run_on_three_devices():
         used.extend(device.id for device in report.marks.devices())
         return carry, report
 
-    functions.advance = watched
+    watched.lower, functions.advance = advance.lower, watched
     return simulate(), used
 
 
