@@ -2,6 +2,9 @@
 # PYTHON picks the interpreter, and VENV the environment's folder.
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
+# Python compiles only the modules that are used, and keeps them. pip would compile them all.
+unset PYTHONDONTWRITEBYTECODE
+
 setup() {
   local venv=${VENV:-$root/.venv} python
   if [ ! -x "$venv/bin/pip" ]; then
@@ -15,7 +18,7 @@ setup() {
   local stamp="$venv/.installed-$1"
   if ! cmp -s "$root/pyproject.toml" "$stamp"; then
     echo "Installing into $venv ..." >&2
-    python -m pip install --quiet --disable-pip-version-check --editable "$root${1:+[$1]}"
+    python -m pip install --quiet --disable-pip-version-check --no-compile --editable "$root${1:+[$1]}"
     cp "$root/pyproject.toml" "$stamp"
   fi
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -117,7 +118,8 @@ class Problem:
 
     def gather(self, analyse: Callable[[Problem], np.ndarray], repeats: int = 1) -> np.ndarray:
         """`analyse` on a few rows at a time, so that their matrices, `repeats` for each, fit in memory."""
-        count = min(max(_ENTRIES_AT_ONCE // (self.size**2 * repeats), 1), _POINTS_AT_ONCE)
+        most = min(max(_ENTRIES_AT_ONCE // (self.size**2 * repeats), 1), _POINTS_AT_ONCE)
+        count = math.ceil(len(self) / math.ceil(len(self) / most))  # in equal parts, so the threads end together
         parts = [self[i : i + count] for i in range(0, len(self), count)]
         found: list[np.ndarray] = []
         pool = ThreadPoolExecutor(_THREADS)
