@@ -90,7 +90,7 @@ def run(scale: float) -> Iterator[Row]:
     compileall.compile_dir(Path(jaxepi.__file__).parent, quiet=1)  # as pip does for both; a checkout may lack it
     for name in MODELS if scale == 1 else MODELS[:3]:
         scripts = {"ours": OURS.format(name=name), "Diffrax": diffrax_script(jaxepi.load(name))}
-        timings = race({key: partial(in_a_new_process, script) for key, script in scripts.items()}, 2, warm=False)
+        timings = race({key: partial(in_a_new_process, script) for key, script in scripts.items()}, 3, warm=False)
         ours, theirs = timings.values()
         require_agreement("Diffrax", theirs.answer, ours.answer, [0.1 * value + 1e-6 for value in ours.answer])
         detail = f"{ours.seconds:.1f} and {theirs.seconds:.1f} s"
