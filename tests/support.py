@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxepi
 from jaxepi.model import Equations, System
@@ -18,6 +19,11 @@ def examples(page, heading=""):
     text = (ROOT / page).read_text(encoding="utf-8")
     blocks = re.findall(r"(?:<!-- ([^\n]*) -->\n)?^```(\w*)\n(.*?)^```$", text, re.S | re.M)
     return [(language, code) for comment, language, code in blocks if comment == heading]
+
+
+def slow(*cases):
+    """Cases that cost a compilation each, and add little to the others of their test."""
+    return [pytest.param(*(case if isinstance(case, tuple) else [case]), marks=pytest.mark.slow) for case in cases]
 
 
 def changed(model, **tables):

@@ -145,15 +145,13 @@ def save_times(t_end: float, dt: float, every: float | None) -> np.ndarray:
 
 def _steps_per_save(steps: int, dt: float) -> int:
     """Up to twice the fewest, if that gives times that a user would select, or else a last interval like the rest."""
-    fewest = max(math.ceil(steps / DEFAULT_SAVES), 1)
-
-    def flaws(count: int) -> tuple[bool, bool]:
-        return f"{count * dt:.9e}"[:11].rstrip("0.") not in ("1", "2", "5"), steps % count > 0
-
-    exponent = math.floor(math.log10(fewest * dt))
-    rounded = (round(digit * 10.0**exponent / dt) for digit in (1, 2, 5, 10))
-    counts = [*range(fewest, min(2 * fewest, fewest + 100)), *(n for n in rounded if fewest <= n <= 2 * fewest)]
-    return min(counts, key=flaws) if fewest > 1 else 1
+    if (fewest := math.ceil(steps / DEFAULT_SAVES)) <= 1:
+        return 1
+    decade = 10.0 ** math.floor(math.log10(fewest * dt))
+    exact = [digit * decade / dt for digit in (1, 2, 5, 10)]
+    rounded = [round(n) for n in exact if abs(n - round(n)) < _SLACK * n and fewest <= round(n) <= 2 * fewest]
+    counts = rounded or range(fewest, min(2 * fewest, fewest + 100))
+    return min(counts, key=lambda count: steps % count > 0)
 
 
 def _steps_in(span: Any, dt: float) -> Any:

@@ -142,13 +142,17 @@ def stratified_value(value: Any, labels: tuple[str, ...], folder: Path) -> Any:
 
 
 def _in_order(labelled: Any, labels: tuple[str, ...]) -> np.ndarray:
-    """The values of a pandas or xarray object, in the order of `labels`. An axis that only counts is left alone."""
+    """The values of a pandas or xarray object, in the order of `labels`.
+
+    As in a file, a matrix labelled on one side only lists the other side in the same order.
+    """
     labelled = labelled.to_pandas() if hasattr(labelled, "to_pandas") else labelled
-    values = labelled.to_numpy()
+    values, orders = labelled.to_numpy(), {}
     for axis, index in enumerate(labelled.axes):
-        names = [str(name) for name in index]
-        if sorted(names) == sorted(labels) or list(index) != list(range(len(index))):
-            values = values.take(_order(names, labels), axis)
+        if sorted(map(str, index)) == sorted(labels) or list(index) != list(range(len(index))):
+            orders[axis] = _order(list(index), labels)
+    for axis in range(values.ndim) if orders and set(values.shape) == {len(labels)} else ():
+        values = values.take(orders.get(axis, orders[min(orders)]), axis)
     return values
 
 

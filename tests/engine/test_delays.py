@@ -5,7 +5,7 @@ import pytest
 
 import jaxepi
 from jaxepi import Model, simulate
-from tests.support import assert_within, changed, slope
+from tests.support import assert_within, changed, slope, slow
 
 # X' = -X(t - tau) / 2, and Y gathers X at a second lag.
 LINEAR = Model(
@@ -40,13 +40,13 @@ def test_patankar_has_second_order_at_any_lag(history):
         assert error[-1] < 1e-5
 
 
-@pytest.mark.parametrize("scheme", ["nsfd", "euler", "rk4", "theta_milstein", "nsfd_printed"])
+@pytest.mark.parametrize("scheme", ["nsfd", "theta_milstein", *slow("euler", "rk4", "nsfd_printed")])
 def test_every_continuous_scheme_converges_with_uneven_steps(scheme):
     result = simulate(LINEAR, dt=0.001, save_at=[0.0004, 0.77, 0.7701, 2], scheme=scheme, sweep={"tau": LAGS})
     np.testing.assert_allclose(result.mean[:, -1, 0], [by_steps(2, tau) for tau in LAGS], atol=5e-4)
 
 
-@pytest.mark.parametrize("scheme", ["patankar", "euler", "binomial"])
+@pytest.mark.parametrize("scheme", ["patankar", "binomial", *slow("euler")])
 def test_with_noise_a_linear_equation_keeps_its_mean(scheme):
     model = changed(LINEAR, compartments={"X": 1000})
     result = simulate(model, dt=0.002, save_at=[2], scheme=scheme, noise="demographic", paths=500, variables=["X"])

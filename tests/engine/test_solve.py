@@ -5,7 +5,7 @@ import pytest
 
 import jaxepi
 from jaxepi import Model, ModelError, simulate, solve
-from tests.support import changed
+from tests.support import changed, slow
 
 MODEL = Model(
     compartments={"S": "1 - seeds", "E": 0, "I": "seeds"},
@@ -50,12 +50,11 @@ def test_it_follows_the_callers_precision_and_maps_over_keys():
 @pytest.mark.parametrize(
     ("scheme", "noise"),
     [
-        ("patankar", "none"),
         ("patankar", None),
-        ("nsfd", None),
         ("euler", None),
         ("rk4", "none"),
         ("theta_milstein", None),
+        *slow(("patankar", "none"), ("nsfd", None)),
     ],
 )
 def test_gradients(double, scheme, noise):
@@ -79,7 +78,9 @@ def test_gradients_in_a_lag_an_event_time_and_a_start(double):
     )
 
 
-@pytest.mark.parametrize(("scheme", "noise"), [("patankar", "none"), ("nsfd", "demographic"), ("euler", "demographic")])
+@pytest.mark.parametrize(
+    ("scheme", "noise"), [("patankar", "none"), ("euler", "demographic"), *slow(("nsfd", "demographic"))]
+)
 def test_gradients_are_finite_where_compartments_are_empty(scheme, noise):
     model = changed(MODEL, flows={"onset": "E -> I: E^0.9"})
 

@@ -6,7 +6,7 @@ from scipy.optimize import fixed_point
 from jaxepi import Model, ModelError, simulate
 from jaxepi.engine.plan import Plan, TileId
 from jaxepi.engine.settings import Settings
-from tests.support import assert_within, variance_error
+from tests.support import assert_within, slow, variance_error
 
 
 def sir(contacts, people, beta=0.05, infectious=1):
@@ -32,7 +32,7 @@ def test_the_final_size_on_the_uk_contact_matrix(shared_data):
     np.testing.assert_allclose(result.outcomes.mean, np.array([-16, 0]) + attack @ people, rtol=1e-5)
 
 
-@pytest.mark.parametrize("scheme", ["patankar", "nsfd", "rk4", "theta_milstein", "ssa", "binomial"])
+@pytest.mark.parametrize("scheme", ["patankar", "theta_milstein", "ssa", "binomial", *slow("nsfd", "rk4")])
 def test_strata_have_the_law_of_the_same_model_written_out(scheme):
     """Against the exact process of the model without strata. The matrix is not symmetric."""
     run = {"dt": 0.02, "save_at": [1], "noise": "demographic", "paths": 4000, "keep_paths": 4000}

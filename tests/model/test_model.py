@@ -114,6 +114,12 @@ def test_labelled_values_follow_their_labels(given):
     assert changed(SEIR, strata=AGES).replace(initial={"I": given}).compartments["I"] == [1, 2]
 
 
+def test_a_matrix_labelled_on_one_side_has_the_same_order_on_the_other():
+    contacts = pd.DataFrame([[4, 3], [2, 1]], columns=["old", "young"])
+    for given in (contacts, contacts.set_axis(["old", "young"])):
+        assert changed(SEIR, strata=AGES, parameters={"C": given}).parameters["C"] == [[1, 2], [3, 4]]
+
+
 def test_a_row_of_a_design_serves_as_params():
     row = pd.DataFrame({"beta": [1, 2], "gamma": [3, 4]}).iloc[1]
     assert SEIR.points(params=row, sweep={"sigma": [1]})[0] == SEIR.replace(params={"beta": 2, "gamma": 4})

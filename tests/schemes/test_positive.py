@@ -6,14 +6,20 @@ import pytest
 import jaxepi
 from jaxepi import Model, catalog, simulate
 from jaxepi.schemes import NSFD, Noise, Patankar, State
-from tests.support import assert_within, changed, system_of
+from tests.support import assert_within, changed, slow, system_of
 
 STEPS = [0.001, 0.01, 0.1, 1, 10, 100, 1000]
 both_schemes = pytest.mark.parametrize("scheme", ["patankar", "nsfd"])
 
 
-@both_schemes
-@pytest.mark.parametrize("name", catalog.names())
+@pytest.mark.parametrize(
+    ("name", "scheme"),
+    [
+        *((name, "patankar") for name in catalog.names()),
+        ("fmd", "nsfd"),
+        *slow(*((name, "nsfd") for name in catalog.names() if name != "fmd")),
+    ],
+)
 def test_the_catalogue_stays_finite_and_non_negative_at_any_step(name, scheme):
     model = jaxepi.load(name)
     noise = "environmental" if name == "tuberculosis" else "both" if model.noise else "demographic"
@@ -43,7 +49,7 @@ def random_model(rng, closed):
     return Model(compartments=dict.fromkeys(names, 1), derived={"N": "A + B + C + D + E"}, flows=flows, noise=noise)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(6), *slow(*range(6, 16))])
 @pytest.mark.parametrize("scheme", [Patankar(), NSFD()], ids=["patankar", "nsfd"])
 def test_random_flow_graphs(scheme, seed):
     """From states that include empty compartments, at steps from 0.001 to 1000."""

@@ -1,6 +1,4 @@
-"""The Nipah paper is reproduced whole in tests/cli. Set JAXEPI_ALL_PAPERS=1 for the other four, which take minutes."""
-
-import os
+"""The Nipah paper is reproduced whole in tests/cli. The other four take minutes, and are marked slow."""
 
 import numpy as np
 import pytest
@@ -59,7 +57,7 @@ EXPECTED = {  # from SciPy, or in closed form
 }
 
 
-@pytest.mark.skipif(not os.environ.get("JAXEPI_ALL_PAPERS"), reason="slow; set JAXEPI_ALL_PAPERS=1")
+@pytest.mark.slow
 @pytest.mark.parametrize("paper", EXPECTED)
 def test_a_whole_paper(paper, tmp_path):
     reproduction = papers.reproduce(paper)
