@@ -54,9 +54,10 @@ def _descend(residual: Function, y: State) -> _Search:
         new = y - change
         floor = 16 * eps**0.5 * total(abs(value).sum() for value in new) + tiny  # for roots that are zero
         size = reduce(jnp.maximum, [(abs(d) / (abs(value) + floor)).max() for d, value in zip(change, new)])
-        taken = (before == jnp.inf) | (size * _CONTRACTION <= before)
-        # The error left is about the change times its rate of shrinking, which for Newton's step is the change.
-        found = size * size <= eps * jnp.minimum(before, 1)
+        # Far from the root one change can dwarf the next by chance, so only a small one shows contraction.
+        rate = size / jnp.minimum(before, 1)
+        taken = (before == jnp.inf) | (rate * _CONTRACTION <= 1)
+        found = size * rate <= eps  # the error that is left
         search = _Search(new.map(lambda a, b: jnp.where(taken, a, b), y), jnp.where(taken & found, 0, size))
         return search, taken & ~found & (size < jnp.inf)
 
