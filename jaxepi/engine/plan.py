@@ -103,6 +103,9 @@ class Plan:
         """The same run, cut into tiles for what is given. Its warnings are not repeated."""
         settings = replace(self.settings, paths=paths or self.settings.paths)
         accelerator = self.kernel.accelerator if accelerator is None else accelerator
+        same = settings.paths == self.settings.paths and accelerator == self.kernel.accelerator
+        if same and layout in (None, self.layout):
+            return self
         with quietly():
             return Plan.of(settings, accelerator=accelerator, layout=layout)
 

@@ -93,7 +93,7 @@ class Schedule:
         return self.steps + (distinct & (abs(position - np.round(position)) > _SLACK)).sum(0)
 
     def calls(self, rows: int, most: int) -> Iterator[Call]:
-        """The stretches in batches of bounded work, with at `most` so many in a table of `rows`."""
+        """The stretches in batches of bounded work, each with up to `most` of them in a table of `rows`."""
         batch: list[Stretch] = []
         work = 0
         for stretch in self._short_stretches():
