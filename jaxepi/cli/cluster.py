@@ -19,7 +19,7 @@ def with_scheduler(command: Command) -> Command:
             command(executor=None, **options)
             return
         with located("--scheduler"):
-            from jaxepi.engine.cluster import connect  # Dask is an extra
+            from jaxepi.engine.execution.cluster import connect  # Dask is an extra
 
             client = connect(scheduler)
         with client:

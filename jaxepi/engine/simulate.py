@@ -7,8 +7,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from jaxepi.engine.runner import run
-from jaxepi.engine.settings import Settings
+from jaxepi.engine.execution.runner import run
+from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import ModelError, quote, require_known
 from jaxepi.model import Model, require_model
 from jaxepi.model.entries import RUN_KEYS

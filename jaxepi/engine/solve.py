@@ -13,13 +13,13 @@ import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
-from jaxepi.engine.layout import Layout
-from jaxepi.engine.plan import Plan, TileId
-from jaxepi.engine.random import hashed
-from jaxepi.engine.schedule import Stretch
-from jaxepi.engine.settings import Settings
-from jaxepi.engine.tile import Carry, Data, Program, Tile
-from jaxepi.engine.walk import FAILED
+from jaxepi.engine.backends.xla.tile import Carry, Data, Program, Tile
+from jaxepi.engine.kernel.random import hashed
+from jaxepi.engine.kernel.step import FAILED
+from jaxepi.engine.planning.layout import Layout
+from jaxepi.engine.planning.plan import Plan, TileId
+from jaxepi.engine.planning.schedule import Stretch
+from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import ModelError, quote
 from jaxepi.model import Model, require_model
 from jaxepi.model.model import checked_overrides

@@ -15,8 +15,8 @@ import psutil
 import xarray as xr
 
 from jaxepi import analysis
-from jaxepi.engine.layout import Layout
-from jaxepi.engine.settings import Settings, named_outcomes
+from jaxepi.engine.planning.layout import Layout
+from jaxepi.engine.planning.settings import Settings, named_outcomes
 from jaxepi.engine.simulate import simulate
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model

@@ -13,10 +13,10 @@ import pytest
 import jaxepi
 from jaxepi import JaxepiWarning, ModelError
 from jaxepi.cli import main
-from jaxepi.engine import checkpoint
-from jaxepi.engine.fingerprint import differences, fingerprint
-from jaxepi.engine.layout import Layout
-from jaxepi.engine.plan import TileId
+from jaxepi.engine.execution import checkpoint
+from jaxepi.engine.execution.fingerprint import differences, fingerprint
+from jaxepi.engine.planning.layout import Layout
+from jaxepi.engine.planning.plan import TileId
 from jaxepi.schemes import PrintedDenominator, SaturatingDenominator, Scheme, ThetaMilstein
 from tests.fixtures.long_runs import (
     RUN,
@@ -133,7 +133,7 @@ def test_a_wide_sweep_does_not_hold_its_checkpoint_in_memory(path, monkeypatch):
 
     straight()
     monkeypatch.setattr(Layout, "choose", lambda *_, **__: PLAN.layout)
-    monkeypatch.setattr("jaxepi.engine.spool.IN_MEMORY", 1)
+    monkeypatch.setattr("jaxepi.engine.execution.scratch.IN_MEMORY", 1)
     plain, writing, reading = peak(keep_paths=0), *(peak(keep_paths=0, checkpoint=path) for _ in range(2))
     assert max(writing, reading) - plain < path.stat().st_size / 4
 
@@ -281,8 +281,10 @@ def test_a_checkpoint_of_another_release_gets_a_warning(finished, monkeypatch):
 
 
 def test_the_progress_bar_starts_from_what_is_held(finished, monkeypatch):
-    bars, tqdm = [], jaxepi.engine.progress.tqdm
-    monkeypatch.setattr("jaxepi.engine.progress.tqdm", lambda **options: bars.append(tqdm(**options)) or bars[-1])
+    bars, tqdm = [], jaxepi.engine.execution.progress.tqdm
+    monkeypatch.setattr(
+        "jaxepi.engine.execution.progress.tqdm", lambda **options: bars.append(tqdm(**options)) or bars[-1]
+    )
     simulate(checkpoint=finished, paths=5000, progress=True)
     assert (bars[0].initial, bars[0].n) == (41 * 3000, 41 * 5000)
 

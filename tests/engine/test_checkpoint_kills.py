@@ -10,7 +10,7 @@ import jax
 import pytest
 
 from jaxepi import ModelError
-from jaxepi.engine import checkpoint
+from jaxepi.engine.execution import checkpoint
 from tests.fixtures.long_runs import assert_same_bits, forkserver, plan_of, record_tiles, simulate, straight
 
 PATHS, KILLS = 15_000, 4

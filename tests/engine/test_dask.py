@@ -14,7 +14,7 @@ import pytest
 import jaxepi
 from jaxepi import ModelError
 from jaxepi.cli import main
-from jaxepi.engine import cluster
+from jaxepi.engine.execution import cluster
 from jaxepi.schemes import Scheme
 from tests.fixtures.long_runs import (
     assert_same_bits,
@@ -224,6 +224,6 @@ def test_an_executor_is_a_client():
 
 def test_without_dask_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    monkeypatch.delitem(sys.modules, "jaxepi.engine.cluster")
+    monkeypatch.delitem(sys.modules, "jaxepi.engine.execution.cluster")
     with pytest.raises(ModelError, match=r"dask\[distributed\]"):
         simulate(executor=object())

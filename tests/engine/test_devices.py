@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 import pytest
 
-from jaxepi.engine.launch import compiled
+from jaxepi.engine.execution.launch import compiled
 from tests.fixtures.long_runs import assert_same_bits, forkserver, plan_of, simulate, straight
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from jaxepi import ModelError
 from jaxepi.cli import main
-from jaxepi.engine import checkpoint
+from jaxepi.engine.execution import checkpoint
 from tests.fixtures.long_runs import assert_same_bits, plan_of, record_tiles, simulate, straight
 
 
@@ -76,7 +76,7 @@ def test_a_full_disk_leaves_earlier_output(tmp_path, name):
 
 
 def test_a_full_disk_under_rtol_is_explained(monkeypatch):
-    monkeypatch.setattr("jaxepi.engine.spool.IN_MEMORY", 1)
+    monkeypatch.setattr("jaxepi.engine.execution.scratch.IN_MEMORY", 1)
     straight()
     with pytest.raises(ModelError, match=r"file too large.*TMPDIR"), files_up_to(1000):
         simulate(rtol=1e-3)

@@ -4,8 +4,8 @@ import jax
 import pytest
 
 import jaxepi
-from jaxepi.engine.plan import Plan, TileId
-from jaxepi.engine.settings import Settings
+from jaxepi.engine.planning.plan import Plan, TileId
+from jaxepi.engine.planning.settings import Settings
 from jaxepi.schemes import BY_NAME
 
 TABLES = {

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxepi
 from jaxepi import JaxepiWarning, ModelError
-from jaxepi.engine.stopping import looks
+from jaxepi.engine.execution.stopping import looks
 from tests.fixtures.long_runs import MODEL, assert_same_bits, before_each_merge, plan_of, simulate, straight
 
 CAP = 100_000
@@ -57,7 +57,7 @@ def test_the_workers_do_not_move_the_stop(workers):
 
 def test_blocks_that_wait_on_disk_give_the_same_bits(monkeypatch):
     expected = straight(**PRECISE)
-    monkeypatch.setattr("jaxepi.engine.spool.IN_MEMORY", 1)
+    monkeypatch.setattr("jaxepi.engine.execution.scratch.IN_MEMORY", 1)
     assert_same_bits(simulate(**PRECISE), expected)
 
 

@@ -5,7 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxepi.engine.random import Stream, _box_muller, key_of, threefry
+from jaxepi.engine.kernel.random import Stream, _box_muller, key_of, threefry
 from tests.support import assert_within
 
 PATHS = 1 << 19

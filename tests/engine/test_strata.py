@@ -4,8 +4,8 @@ import pytest
 from scipy.optimize import fixed_point
 
 from jaxepi import Model, ModelError, simulate
-from jaxepi.engine.plan import Plan, TileId
-from jaxepi.engine.settings import Settings
+from jaxepi.engine.planning.plan import Plan, TileId
+from jaxepi.engine.planning.settings import Settings
 from tests.support import assert_within, slow, variance_error
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from jaxepi import JaxepiWarning, Model, ModelError, simulate
-from jaxepi.engine.random import Stream, key_of
+from jaxepi.engine.kernel.random import Stream, key_of
 from jaxepi.schemes.counts import binomial, poisson
 from jaxepi.schemes.vectorised import expm1, log1p
 from tests.support import assert_within

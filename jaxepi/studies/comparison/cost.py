@@ -6,10 +6,10 @@ import math
 import time
 from typing import NamedTuple
 
-from jaxepi.engine.plan import Plan
-from jaxepi.engine.settings import Settings
+from jaxepi.engine.execution.threads import has_accelerator
+from jaxepi.engine.planning.plan import Plan
+from jaxepi.engine.planning.settings import Settings
 from jaxepi.engine.simulate import simulate
-from jaxepi.engine.threads import has_accelerator
 from jaxepi.errors import quietly
 from jaxepi.schemes import SSA
 from jaxepi.studies.comparison.runs import Runs

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.engine.plan import Plan
-from jaxepi.engine.settings import Settings
+from jaxepi.engine.planning.plan import Plan
+from jaxepi.engine.planning.settings import Settings
 from jaxepi.engine.simulate import simulate
 from jaxepi.errors import ModelError, quietly, require_known
 from jaxepi.model import Equations, Model, require_model

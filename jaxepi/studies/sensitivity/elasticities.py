@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi import analysis
-from jaxepi.engine.plan import Plan
+from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model, require_model
 from jaxepi.model.parser import start_key

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.engine.layout import Layout
-from jaxepi.engine.plan import Plan, TileId
-from jaxepi.engine.schedule import Stretch
-from jaxepi.engine.tile import Carry, Data, Program, Tile
-from jaxepi.engine.walk import FAILED, Walk
+from jaxepi.engine.backends.xla.tile import Carry, Data, Program, Tile
+from jaxepi.engine.kernel.step import FAILED, Walk
+from jaxepi.engine.planning.layout import Layout
+from jaxepi.engine.planning.plan import Plan, TileId
+from jaxepi.engine.planning.schedule import Stretch
 from jaxepi.model.evaluate import COMPARISONS
 from jaxepi.model.events import switch_time
 from jaxepi.model.expression import Expr, walk

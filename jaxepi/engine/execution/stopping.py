@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.engine.plan import Plan
+from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import quote, warn
 from jaxepi.results.summary import Summary
 

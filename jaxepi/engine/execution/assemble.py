@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.engine.plan import Plan
+from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import warn
 from jaxepi.results import Result
 from jaxepi.results.result import OUTCOME

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from jaxepi.engine.plan import Plan, TileId
+from jaxepi.engine.planning.plan import Plan, TileId
 
 Advance = Callable[[TileId, float], None]
 

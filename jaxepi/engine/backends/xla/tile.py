@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxepi.engine.brownian import Brownian, Increments, cut
-from jaxepi.engine.layout import Layout
-from jaxepi.engine.random import Stream, u32
-from jaxepi.engine.walk import FAILED, Path, Walk
+from jaxepi.engine.kernel.brownian import Brownian, Increments, cut
+from jaxepi.engine.kernel.random import Stream, u32
+from jaxepi.engine.kernel.step import FAILED, Path, Walk
+from jaxepi.engine.planning.layout import Layout
 from jaxepi.model import Scalar, State, System
 from jaxepi.model.expression import find
 from jaxepi.model.inputs import Series

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxepi.engine.random import Stream
+from jaxepi.engine.kernel.random import Stream
 from jaxepi.model import Equations, Noise
 
 _DEMOGRAPHIC_CHANNELS = 1 << 31  # where those of a stratified model start

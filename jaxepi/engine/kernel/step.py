@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxepi.engine.observations import Observations
+from jaxepi.engine.kernel.observations import Observations
 from jaxepi.errors import ModelError
 from jaxepi.model import Equations, Scalar, State, System
 from jaxepi.model.events import Event

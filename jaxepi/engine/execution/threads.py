@@ -10,9 +10,9 @@ from itertools import cycle
 
 import jax
 
-from jaxepi.engine.plan import Plan, TileId
-from jaxepi.engine.progress import Advance
-from jaxepi.engine.work import run_tile
+from jaxepi.engine.execution.progress import Advance
+from jaxepi.engine.execution.work import run_tile
+from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.results.summary import Summary
 
 

@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxepi import __version__
-from jaxepi.engine.plan import Plan, TileId
-from jaxepi.engine.progress import Advance
-from jaxepi.engine.threads import has_accelerator
-from jaxepi.engine.work import run_tile
+from jaxepi.engine.execution.progress import Advance
+from jaxepi.engine.execution.threads import has_accelerator
+from jaxepi.engine.execution.work import run_tile
+from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.errors import ModelError, quote
 from jaxepi.results.summary import Summary
 from jaxepi.schemes import Scheme

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxepi.engine.layout import Layout
-from jaxepi.engine.plan import Plan, TileId
+from jaxepi.engine.planning.layout import Layout
+from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.model.entries import TEXTS
 
 _SETTINGS = (

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.engine.spool import Spool
+from jaxepi.engine.execution.scratch import Spool
 from jaxepi.results.moments import Moments
 from jaxepi.results.quantiles import Run
 from jaxepi.results.summary import Sample, Summary

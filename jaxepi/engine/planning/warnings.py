@@ -1,6 +1,6 @@
 """Runs that are well defined, but hardly what was meant."""
 
-from jaxepi.engine.plan import Plan
+from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import quote, warn
 from jaxepi.model.expression import find
 from jaxepi.model.pace import shortest_stay

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi.engine.kernel import Reading
-from jaxepi.engine.launch import launch
-from jaxepi.engine.plan import Plan, TileId
-from jaxepi.engine.walk import FAILED, NEGATIVE
+from jaxepi.engine.backends.xla.kernel import Reading
+from jaxepi.engine.execution.launch import launch
+from jaxepi.engine.kernel.step import FAILED, NEGATIVE
+from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.results.moments import Moments
 from jaxepi.results.quantiles import Run
 from jaxepi.results.summary import Sample, Summary

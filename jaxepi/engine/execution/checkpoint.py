@@ -19,12 +19,12 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxepi import __version__
-from jaxepi.engine.fingerprint import differences, fingerprint
-from jaxepi.engine.layout import Layout
-from jaxepi.engine.ledger import Ledger, Tally
-from jaxepi.engine.locking import sole_use
-from jaxepi.engine.plan import Plan
-from jaxepi.engine.spool import Spool
+from jaxepi.engine.execution.fingerprint import differences, fingerprint
+from jaxepi.engine.execution.locking import sole_use
+from jaxepi.engine.execution.scratch import Spool
+from jaxepi.engine.execution.totals import Ledger, Tally
+from jaxepi.engine.planning.layout import Layout
+from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import ModelError, quote, warn
 from jaxepi.results.files import remove_scratch, require_writable, unwritable, whole_file
 from jaxepi.tables import PathLike

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
-from jaxepi.engine.kernel import Kernel
-from jaxepi.engine.layout import Layout
-from jaxepi.engine.observations import Observations
-from jaxepi.engine.random import key_of
-from jaxepi.engine.schedule import Call, Schedule
-from jaxepi.engine.settings import Settings
-from jaxepi.engine.tile import Data, Program
-from jaxepi.engine.walk import Walk
+from jaxepi.engine.backends.xla.kernel import Kernel
+from jaxepi.engine.backends.xla.tile import Data, Program
+from jaxepi.engine.kernel.observations import Observations
+from jaxepi.engine.kernel.random import key_of
+from jaxepi.engine.kernel.step import Walk
+from jaxepi.engine.planning.layout import Layout
+from jaxepi.engine.planning.schedule import Call, Schedule
+from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import ModelError, located, quietly, quote
 from jaxepi.model import Equations
 from jaxepi.model.expression import Expr, find

@@ -9,9 +9,9 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 
-from jaxepi.engine.kernel import Kernel
-from jaxepi.engine.plan import Plan, TileId
-from jaxepi.engine.tile import Carry, Data
+from jaxepi.engine.backends.xla.kernel import Kernel
+from jaxepi.engine.backends.xla.tile import Carry, Data
+from jaxepi.engine.planning.plan import Plan, TileId
 
 # Not xla_cpu_copy_insertion_use_region_analysis: it is faster, but miscompiles steps that events cut.
 _CPU_OPTIONS: dict[str, Any] = {

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxepi.engine.schedule import Stretch
-from jaxepi.engine.tile import Carry, Data, Program, Tile
-from jaxepi.engine.walk import FAILED
+from jaxepi.engine.backends.xla.tile import Carry, Data, Program, Tile
+from jaxepi.engine.kernel.step import FAILED
+from jaxepi.engine.planning.schedule import Stretch
 from jaxepi.results.moments import shifted_sums
 
 

@@ -5,10 +5,10 @@ import pytest
 
 import jaxepi
 from jaxepi import JaxepiWarning, Model
-from jaxepi.engine.plan import Plan
-from jaxepi.engine.schedule import save_times
-from jaxepi.engine.settings import Settings
-from jaxepi.engine.slips import warn_of_likely_slips
+from jaxepi.engine.planning.plan import Plan
+from jaxepi.engine.planning.schedule import save_times
+from jaxepi.engine.planning.settings import Settings
+from jaxepi.engine.planning.warnings import warn_of_likely_slips
 from tests.support import changed
 
 SIR = Model(

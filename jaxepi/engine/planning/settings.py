@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.engine.schedule import save_times
+from jaxepi.engine.planning.schedule import save_times
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model, Points, require_model
 from jaxepi.model.model import with_run_values

@@ -8,16 +8,16 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
-from jaxepi.engine.assemble import assemble
-from jaxepi.engine.checkpoint import open_checkpoint
-from jaxepi.engine.ledger import Ledger
-from jaxepi.engine.plan import Plan, TileId
-from jaxepi.engine.progress import Advance, progress_bar
-from jaxepi.engine.settings import Settings
-from jaxepi.engine.slips import warn_of_likely_slips
-from jaxepi.engine.spool import Spool
-from jaxepi.engine.stopping import Worst, looks
-from jaxepi.engine.threads import has_accelerator, on_threads
+from jaxepi.engine.execution.assemble import assemble
+from jaxepi.engine.execution.checkpoint import open_checkpoint
+from jaxepi.engine.execution.progress import Advance, progress_bar
+from jaxepi.engine.execution.scratch import Spool
+from jaxepi.engine.execution.stopping import Worst, looks
+from jaxepi.engine.execution.threads import has_accelerator, on_threads
+from jaxepi.engine.execution.totals import Ledger
+from jaxepi.engine.planning.plan import Plan, TileId
+from jaxepi.engine.planning.settings import Settings
+from jaxepi.engine.planning.warnings import warn_of_likely_slips
 from jaxepi.errors import ModelError, reason_for
 from jaxepi.results import Result
 from jaxepi.results.summary import Summary
@@ -31,7 +31,7 @@ def run(settings: Settings, checkpoint: PathLike | None, executor: Any, progress
     warn_of_likely_slips(plan)
     run_tiles: RunTiles = on_threads
     if executor is not None:
-        from jaxepi.engine.cluster import Cluster  # Dask is an extra
+        from jaxepi.engine.execution.cluster import Cluster  # Dask is an extra
 
         cluster = Cluster(executor)
         plan, run_tiles = plan.recut(accelerator=cluster.has_accelerator()), cluster.run

@@ -1,0 +1,1 @@
+"""The kernel under `scan` and `vmap`, compiled by XLA."""

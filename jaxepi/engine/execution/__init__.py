@@ -1,0 +1,1 @@
+"""Where tiles run and how they merge: threads, Dask and checkpoints."""

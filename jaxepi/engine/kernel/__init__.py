@@ -1,0 +1,1 @@
+"""Pure JAX: random numbers, and one path's step, events and outcomes."""
