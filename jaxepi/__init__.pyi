@@ -8,11 +8,11 @@ from .analysis import mean_square_stability as mean_square_stability
 from .analysis import r0 as r0
 from .analysis import r0_gradient as r0_gradient
 from .analysis import spectral_radius as spectral_radius
-from .catalog import load as load
 from .engine import simulate as simulate
 from .engine import solve as solve
 from .errors import JaxepiWarning as JaxepiWarning
 from .errors import ModelError as ModelError
+from .formats.catalog import load as load
 from .model import Model as Model
 from .results import Result as Result
 from .results import open_result as open_result

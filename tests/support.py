@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxepi
-from jaxepi.model import Equations, System
+from jaxepi.dynamics import Equations, System
 
 ROOT = Path(__file__).parents[1]
 

@@ -12,7 +12,7 @@ from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.linear import part
 from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.tiles import PointTile
-from jaxepi.model import Noise, State, System
+from jaxepi.dynamics import Noise, State, System
 from jaxepi.model.expression import Expr
 
 START: Any = np.float64(0)  # the time, on a stopped clock

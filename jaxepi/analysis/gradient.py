@@ -14,7 +14,8 @@ from jaxepi.analysis.linear import part, perron
 from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.reproduction import Generation, strains
 from jaxepi.analysis.tiles import PointTile
-from jaxepi.model import Model, State
+from jaxepi.dynamics import State
+from jaxepi.model import Model
 from jaxepi.model.model import Table
 
 

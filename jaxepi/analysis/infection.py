@@ -10,8 +10,9 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from jaxepi.analysis.linear import blocks
+from jaxepi.dynamics import Equations
 from jaxepi.errors import ModelError, quote
-from jaxepi.model import Equations, Model
+from jaxepi.model import Model
 from jaxepi.model.evaluate import apply
 from jaxepi.model.expression import ZERO, Expr, fold, node, substitute, walk
 from jaxepi.model.flows import Change, Flow

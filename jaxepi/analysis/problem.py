@@ -16,8 +16,9 @@ import xarray as xr
 
 from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.tiles import compiled, joined, lanes_for, split
+from jaxepi.dynamics import Equations
 from jaxepi.errors import ModelError, quote, warn
-from jaxepi.model import Equations, Model, Points, require_model
+from jaxepi.model import Model, Points, require_model
 from jaxepi.model.model import Table, with_run_values
 
 MAX_SIZE = 2000  # state variables; the matrices are dense

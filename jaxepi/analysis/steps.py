@@ -16,8 +16,8 @@ from jaxepi.analysis.derivatives import START, jacobian, just_inside, trace_amou
 from jaxepi.analysis.linear import blocks, part, perron, radius
 from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.tiles import PointTile
+from jaxepi.dynamics import Noise, State, System
 from jaxepi.errors import ModelError, located
-from jaxepi.model import Noise, State, System
 from jaxepi.model.values import number_list, positive_number, refuse_repeats
 from jaxepi.schemes import CountScheme, Scheme, as_scheme
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.model import Equations, State, System
+from jaxepi.dynamics import Equations, State, System
 from jaxepi.model.expression import TIME
 from jaxepi.model.inputs import Series
 

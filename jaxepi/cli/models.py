@@ -2,8 +2,8 @@
 
 import click
 
-from jaxepi import catalog
 from jaxepi.errors import require_known
+from jaxepi.formats import catalog
 
 
 @click.command()

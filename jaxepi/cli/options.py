@@ -9,8 +9,9 @@ import click
 import numpy as np
 import pandas as pd
 
-from jaxepi import catalog, tables
+from jaxepi import tables
 from jaxepi.errors import ModelError, located, quote
+from jaxepi.formats import catalog
 from jaxepi.model import Model
 from jaxepi.model.points import MAX_POINTS
 from jaxepi.model.values import finite_number, refuse_repeats, whole_number

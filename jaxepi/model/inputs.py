@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxepi import tables
@@ -20,11 +18,6 @@ class Series(NamedTuple):
     times: Any
     values: Any
     slopes: Any
-
-    def at(self, t: jax.Array) -> jax.Array:
-        times, values, slopes = map(jnp.asarray, self)
-        i = jnp.maximum(jnp.searchsorted(times, t, side="right", method="scan_unrolled") - 1, 0)
-        return values[i] + slopes[i] * jnp.maximum(t - times[i], 0)
 
 
 def input_table(entry: Any, folder: Path) -> dict[str, Any]:

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxepi import tables
@@ -51,10 +50,13 @@ def is_list(value: Any) -> bool:
 
 def number_list(values: Any) -> np.ndarray:
     """One number or a list of them, as a vector."""
-    if isinstance(values, jax.core.Tracer):
-        raise ModelError("these must be known before compiling. Give a list or a NumPy array, not a traced one.")
     if hasattr(values, "__array__"):
-        values = np.asarray(values)
+        try:
+            values = np.asarray(values)
+        except TypeError:
+            raise ModelError(
+                "these must be known before compiling. Give a list or a NumPy array, not a traced one."
+            ) from None
         if values.ndim == 1 and values.dtype.kind in "fiu" and np.isfinite(values).all():
             return values.astype(float)
         values = values.tolist()

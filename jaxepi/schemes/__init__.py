@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from jaxepi.dynamics import Noise, Scalar, State, System
 from jaxepi.errors import ModelError, quote, require_known
-from jaxepi.model import Noise, Scalar, State, System
 from jaxepi.schemes.base import CountScheme, Scheme
 from jaxepi.schemes.binomial import Binomial
 from jaxepi.schemes.euler import Euler

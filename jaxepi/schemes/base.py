@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Protocol
 import equinox as eqx
 import jax
 
+from jaxepi.dynamics import Equations, Noise, Scalar, State, System
 from jaxepi.errors import ModelError, quote
-from jaxepi.model import Equations, Noise, Scalar, State, System
 
 
 class Scheme(eqx.Module):

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.model import Scalar, State, System
-from jaxepi.model.system import total
+from jaxepi.dynamics import Scalar, State, System
+from jaxepi.dynamics.system import total
 from jaxepi.schemes.base import CountScheme
 from jaxepi.schemes.counts import binomial, poisson
 from jaxepi.schemes.vectorised import log1p

@@ -1,6 +1,6 @@
 """The Euler–Maruyama scheme."""
 
-from jaxepi.model import Noise, Scalar, State, System
+from jaxepi.dynamics import Noise, Scalar, State, System
 from jaxepi.schemes.base import Scheme
 
 

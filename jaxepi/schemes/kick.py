@@ -6,9 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.model import Noise, Scalar, State, System
+from jaxepi.dynamics import Noise, Scalar, State, System
+from jaxepi.dynamics.system import total
 from jaxepi.model.noise import Shake
-from jaxepi.model.system import total
 from jaxepi.schemes.rates import Rates, smallest_divisor
 
 _AS_GOOD_AS_EMPTY = 1e-6  # of what a compartment holds a step later

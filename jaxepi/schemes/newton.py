@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxepi.model import State
-from jaxepi.model.system import total
+from jaxepi.dynamics import State
+from jaxepi.dynamics.system import total
 
 _MOST_JACOBIANS = 50
 _CONTRACTION = 32  # a Jacobian is kept while each change is this many times smaller than the one before

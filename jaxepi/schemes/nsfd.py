@@ -5,9 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.model import Noise, Scalar, State, System
+from jaxepi.dynamics import Noise, Scalar, State, System
+from jaxepi.dynamics.system import total
 from jaxepi.model.flows import Move
-from jaxepi.model.system import total
 from jaxepi.schemes.base import Scheme
 from jaxepi.schemes.kick import kick
 from jaxepi.schemes.rates import Rates

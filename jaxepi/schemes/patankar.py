@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxepi.model import Noise, Scalar, State, System
+from jaxepi.dynamics import Noise, Scalar, State, System
 from jaxepi.model.flows import Move
 from jaxepi.schemes.base import Scheme
 from jaxepi.schemes.kick import kick

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
+from jaxepi.dynamics import Equations, Noise, Scalar, State, System
 from jaxepi.errors import warn
-from jaxepi.model import Equations, Noise, Scalar, State, System
 from jaxepi.model.factors import per_capita
 from jaxepi.schemes.base import Scheme
 from jaxepi.schemes.rk4 import runge_kutta

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.model import Scalar, State, System
+from jaxepi.dynamics import Scalar, State, System
+from jaxepi.dynamics.system import total
 from jaxepi.model.flows import Move
-from jaxepi.model.system import total
 
 
 class Rates:

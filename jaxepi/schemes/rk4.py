@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from jaxepi.model import Noise, Scalar, State, System
+from jaxepi.dynamics import Noise, Scalar, State, System
 from jaxepi.schemes.base import Scheme
 
 

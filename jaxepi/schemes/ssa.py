@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxepi.dynamics import Equations, Scalar, State, System
 from jaxepi.errors import ModelError
-from jaxepi.model import Equations, Scalar, State, System
 from jaxepi.schemes.base import CountScheme
 
 

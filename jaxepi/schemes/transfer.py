@@ -8,9 +8,9 @@ from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from jaxepi.model import Equations, Scalar, State
+from jaxepi.dynamics import Equations, Scalar, State
+from jaxepi.dynamics.system import total
 from jaxepi.model.flows import Move
-from jaxepi.model.system import total
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxepi
 from jaxepi import eigenvalues, largest_stable_step, spectral_radius
 from jaxepi.analysis import steps
-from jaxepi.model import Equations, State, System
+from jaxepi.dynamics import Equations, State, System
 from jaxepi.schemes import Patankar
 from tests.analysis.models import LAGGED, SIRS, SIS, TWO_STRAINS
 from tests.support import slope

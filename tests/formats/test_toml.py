@@ -1,7 +1,8 @@
 import pytest
 
 import jaxepi
-from jaxepi import ModelError, catalog
+from jaxepi import ModelError
+from jaxepi.formats import catalog
 
 TEXT = catalog.locate("seir").read_text(encoding="utf-8").replace("beta = ", '"β" = ').replace("beta *", "β *")
 

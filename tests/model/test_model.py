@@ -6,7 +6,7 @@ import pytest
 
 import jaxepi
 from jaxepi import Model, ModelError
-from jaxepi.model import Equations
+from jaxepi.dynamics import Equations
 from tests.support import changed
 
 SEIR = jaxepi.load("seir")

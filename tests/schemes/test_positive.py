@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxepi
-from jaxepi import Model, catalog, simulate
+from jaxepi import Model, simulate
+from jaxepi.formats import catalog
 from jaxepi.schemes import NSFD, Noise, Patankar, State
 from tests.support import assert_within, changed, slow, system_of
 

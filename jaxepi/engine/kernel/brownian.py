@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxepi.dynamics import Equations, Noise
 from jaxepi.engine.kernel.random import Stream
-from jaxepi.model import Equations, Noise
 
 _DEMOGRAPHIC_CHANNELS = 1 << 31  # where those of a stratified model start
 

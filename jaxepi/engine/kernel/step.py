@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxepi.dynamics import Equations, Scalar, State, System
+from jaxepi.dynamics.past import Echo
+from jaxepi.dynamics.system import total
 from jaxepi.engine.kernel.observations import Observations
 from jaxepi.errors import ModelError
-from jaxepi.model import Equations, Scalar, State, System
 from jaxepi.model.events import Event
 from jaxepi.model.expression import node
-from jaxepi.model.past import Echo
-from jaxepi.model.system import total
 from jaxepi.schemes import SSA, CountScheme, Scheme
 
 NEGATIVE, FAILED = 1, 2

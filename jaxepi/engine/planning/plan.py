@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
+from jaxepi.dynamics import Equations
 from jaxepi.engine.backends.xla.kernel import Kernel
 from jaxepi.engine.backends.xla.tile import Data, Program
 from jaxepi.engine.kernel.observations import Observations
@@ -20,7 +21,6 @@ from jaxepi.engine.planning.layout import Layout
 from jaxepi.engine.planning.schedule import Call, Schedule
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import ModelError, located, quietly, quote
-from jaxepi.model import Equations
 from jaxepi.model.expression import Expr, find
 from jaxepi.results.quantiles import WIDTH
 from jaxepi.schemes import SSA, CountScheme

@@ -1,9 +1,9 @@
 """Runs that are well defined, but hardly what was meant."""
 
+from jaxepi.dynamics.time_scales import shortest_stay
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import quote, warn
 from jaxepi.model.expression import find
-from jaxepi.model.pace import shortest_stay
 from jaxepi.schemes import SSA
 
 _STEPS_IN_A_STAY = 2  # with fewer, an epidemic's peak can be several percent off

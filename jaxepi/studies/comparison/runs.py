@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxepi.dynamics import Equations
+from jaxepi.dynamics.time_scales import shortest_stay
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.engine.simulate import simulate
 from jaxepi.errors import ModelError, quietly, require_known
-from jaxepi.model import Equations, Model, require_model
+from jaxepi.model import Model, require_model
 from jaxepi.model.expression import find
-from jaxepi.model.pace import shortest_stay
 from jaxepi.schemes import CountScheme, Scheme
 
 _SETTINGS = ("t_end", "noise", "paths", "seed", "params", "initial", "save_every", "save_at", "variables", "dtype")

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from functools import partial
 
-from jaxepi import analysis, catalog
+from jaxepi import analysis
+from jaxepi.formats import catalog
 from jaxepi.model import Model
 from jaxepi.studies.papers.findings import Figures, Finding, Reproduction, formula, number, state
 from jaxepi.studies.papers.steps import CONVERGES, DIVERGES, Radii, StepStudy, draw_ensembles, transition_form

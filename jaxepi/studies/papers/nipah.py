@@ -5,7 +5,8 @@ from functools import partial
 
 import pandas as pd
 
-from jaxepi import analysis, catalog
+from jaxepi import analysis
+from jaxepi.formats import catalog
 from jaxepi.model import Model
 from jaxepi.studies.papers.findings import Figures, Finding, Reproduction, claim, formula, state
 from jaxepi.studies.papers.steps import (

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxepi import analysis, catalog
+from jaxepi import analysis
 from jaxepi.engine import simulate
 from jaxepi.errors import quietly
+from jaxepi.formats import catalog
 from jaxepi.model import Model
 from jaxepi.results.figures import COLOURS, finish, legend, panels
 from jaxepi.studies.fuzzy import Triangular

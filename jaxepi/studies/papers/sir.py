@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxepi import analysis, catalog
+from jaxepi import analysis
 from jaxepi.engine import simulate
+from jaxepi.formats import catalog
 from jaxepi.model import Model
 from jaxepi.results.figures import COLOURS, finish, panels
 from jaxepi.studies.papers.findings import Figures, Finding, Reproduction, claim, number, state

@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxepi.dynamics import Scalar, State, System
+from jaxepi.dynamics.past import Echo, Past
+from jaxepi.dynamics.system import constant_values
 from jaxepi.engine.kernel.brownian import Brownian, Increments, cut
 from jaxepi.engine.kernel.random import Stream, u32
 from jaxepi.engine.kernel.step import FAILED, Path, Walk
 from jaxepi.engine.planning.layout import Layout
-from jaxepi.model import Scalar, State, System
 from jaxepi.model.expression import find
 from jaxepi.model.inputs import Series
-from jaxepi.model.past import Echo, Past
-from jaxepi.model.system import constant_values
 from jaxepi.schemes import SSA
 
 _JUMPS_A_TEST = 8  # asking whether all paths have arrived costs about as much as a jump

@@ -10,14 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxepi.dynamics import arithmetic
+from jaxepi.dynamics.equations import Equations
+from jaxepi.dynamics.inputs import input_at
+from jaxepi.dynamics.past import Echo
+from jaxepi.dynamics.state import Noise, Scalar, State
 from jaxepi.model.bounds import bounds
-from jaxepi.model.equations import Equations
 from jaxepi.model.evaluate import evaluator, from_parameters
 from jaxepi.model.expression import TIME, Expr
 from jaxepi.model.inputs import Series
-from jaxepi.model.past import Echo
 from jaxepi.model.scope import before_events
-from jaxepi.model.state import Noise, Scalar, State
 
 
 @dataclass(frozen=True)
@@ -56,14 +58,14 @@ class System:
                 case "lever":
                     return self.known[before_events(expr)]
                 case "input":
-                    return self.series[expr.value].at(args[0]).astype(self.dtype)
+                    return input_at(self.series[expr.value], args[0]).astype(self.dtype)
                 case "delay":
                     return self._delayed(expr, t - args[0], t, x)
                 case "tiny":
                     return float(jnp.finfo(self.dtype).eps) ** 2
             raise KeyError(f"{expr} is not among the equations' expressions")
 
-        return evaluator(jnp, self.known, source)
+        return evaluator(arithmetic, self.known, source)
 
     def _inside_step(self, t: Scalar) -> Scalar:
         """A step's ends move inwards by a rounding error, so that a rate which jumps there is read on this side."""
@@ -113,7 +115,7 @@ class System:
             return jnp.minimum(*ends), jnp.maximum(*ends)
 
         known = {expr: (value, value) for expr, value in self.known.items()}
-        return [self.full(jnp.maximum(bounds(jnp, f.rate, known, source)[1], 0)) for f in self.equations.flows]
+        return [self.full(jnp.maximum(bounds(arithmetic, f.rate, known, source)[1], 0)) for f in self.equations.flows]
 
     def drift(self, t: Scalar, x: State) -> State:
         return self.net(zip((flow.change for flow in self.equations.flows), self.rates(t, x)))
@@ -162,7 +164,7 @@ class System:
 
 
 def constant_values(constants: Iterable[Expr], parameters: Mapping[str, Any], dtype: Any) -> list[jax.Array]:
-    evaluate = from_parameters(jnp, parameters)
+    evaluate = from_parameters(arithmetic, parameters)
     return [jnp.asarray(evaluate(expr), dtype) for expr in constants]
 
 

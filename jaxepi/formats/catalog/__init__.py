@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from jaxepi.errors import ModelError, quote, suggest
-from jaxepi.formats import read_model
+from jaxepi.formats.files import read_model
 from jaxepi.model import Model
 from jaxepi.tables import PathLike
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxepi.model.state import Scalar
+from jaxepi.dynamics.state import Scalar
 
 
 class Past(NamedTuple):

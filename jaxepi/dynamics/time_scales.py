@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.model.equations import Equations
+from jaxepi.dynamics.equations import Equations
 from jaxepi.model.evaluate import evaluator
 from jaxepi.model.expression import Expr
 from jaxepi.model.model import Model
