@@ -44,7 +44,7 @@ class Past(NamedTuple):
         return _between(then, self.times[i], record(i), until, later)
 
 
-class Echo(NamedTuple):
+class Lagged(NamedTuple):
     """What one `delay()` looks back at during one step.
 
     A scheme gets this and not the `Past`, which XLA would copy whole on its way into any inner loop.
@@ -55,7 +55,7 @@ class Echo(NamedTuple):
     values: tuple[jax.Array, jax.Array]
 
     @classmethod
-    def of(cls, past: Past, compartment: int, lag: Scalar, t: Scalar, stop: Scalar, present: jax.Array) -> Echo:
+    def of(cls, past: Past, compartment: int, lag: Scalar, t: Scalar, stop: Scalar, present: jax.Array) -> Lagged:
         first, last = jnp.maximum(t - lag, 0), jnp.clip(stop - lag, 0, t)
         return cls(t, (first, last), (past.at(compartment, first, t, present), past.at(compartment, last, t, present)))
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxepi.dynamics import arithmetic
 from jaxepi.dynamics.equations import Equations
 from jaxepi.dynamics.inputs import input_at
-from jaxepi.dynamics.past import Echo
+from jaxepi.dynamics.past import Lagged
 from jaxepi.dynamics.state import Noise, Scalar, State
 from jaxepi.model.bounds import bounds
 from jaxepi.model.evaluate import evaluator, from_parameters
@@ -26,14 +26,14 @@ from jaxepi.model.scope import before_events
 class System:
     """The Itô equation dx = drift(t, x) dt + diffusion(t, x, dW) of one path at one parameter point.
 
-    Without `echoes`, `delay(X, tau)` reads the present X, as it does at an equilibrium.
+    Without `lagged`, `delay(X, tau)` reads the present X, as it does at an equilibrium.
     """
 
     equations: Equations
     dtype: Any
     known: Mapping[Expr, Any]  # the constants, and the levers once events may have set them
     series: Mapping[str, Series] = field(default_factory=dict)
-    echoes: Mapping[Expr, Echo] = field(default_factory=dict)  # for each delay()
+    lagged: Mapping[Expr, Lagged] = field(default_factory=dict)  # for each delay()
     window: tuple[Scalar, Scalar] | None = None  # the step being taken
 
     @classmethod
@@ -78,10 +78,10 @@ class System:
 
     def _delayed(self, delay: Expr, then: Scalar, t: Scalar, x: State) -> Any:
         compartment = delay.value
-        if not self.echoes:
+        if not self.lagged:
             return x[compartment]
         history = self.knowing({TIME: jnp.minimum(then, 0)}).at(t, x)(self.equations.history[compartment])
-        return jnp.where(then < 0, history, self.echoes[delay].at(then, t, x[compartment]))
+        return jnp.where(then < 0, history, self.lagged[delay].at(then, t, x[compartment]))
 
     def full(self, value: Any) -> jax.Array:
         """`value` in the shape and precision of a compartment."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,12 +15,10 @@ from matplotlib.figure import Figure
 
 from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model.values import finite_number, name_list
+from jaxepi.results.ensemble import Ensemble
 from jaxepi.results.figures import COLOURS, finish, legend, panels, panels_shown, plain, time_label
 from jaxepi.results.statistics import STATISTICS, Statistics
 from jaxepi.tables import PathLike
-
-if TYPE_CHECKING:
-    from jaxepi.results.result import Result
 
 _MOST_LINES = 200
 _MOST_TICKS = 7
@@ -28,7 +26,7 @@ _MOST_BANDS = 6  # more would hide each other
 
 
 def plot(
-    result: Result,
+    result: Ensemble,
     path: PathLike | None,
     kind: str | None,
     variables: Sequence[str] | None,
@@ -85,7 +83,7 @@ def _short(value: Any) -> str:
 
 
 def _over_time(
-    result: Result,
+    result: Ensemble,
     path: PathLike | None,
     names: list[str] | None,
     at: dict[str, Any],
@@ -157,7 +155,7 @@ def _title_and_thousands(ax: Axes, title: str) -> None:
 
 
 def _outcomes(
-    result: Result, path: PathLike | None, names: list[str] | None, at: dict[str, Any], statistic: str, swept: str
+    result: Ensemble, path: PathLike | None, names: list[str] | None, at: dict[str, Any], statistic: str, swept: str
 ) -> tuple[Figure, str]:
     outcomes, count = result.outcomes, result.settings["paths"]
     require_known("outcome", names or [], result.settings["outcomes"])
@@ -194,7 +192,7 @@ def _bands(result: Statistics, quantiles: list[float]) -> tuple[list[tuple[xr.Da
 
 
 def _heat_maps(
-    result: Result,
+    result: Ensemble,
     path: PathLike | None,
     names: list[str] | None,
     at: dict[str, Any],

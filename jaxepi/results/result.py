@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import platform
 from collections.abc import Mapping, Sequence
-from functools import cache, cached_property
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 from jaxepi.errors import ModelError
 from jaxepi.model import Model
 from jaxepi.model.noise import noise_in_words
+from jaxepi.results.ensemble import Ensemble
 from jaxepi.results.files import outcomes_path, require_writable, write_csvs, write_netcdf
-from jaxepi.results.statistics import NotRequested, Statistics
+from jaxepi.results.statistics import Statistics
 from jaxepi.tables import PathLike
 
 if TYPE_CHECKING:
@@ -24,71 +25,16 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 SUFFIXES = (".nc", ".csv")
-OUTCOME = "outcome_"  # what the names of the outcomes' statistics start with in the dataset
 
 
-class Result(Statistics):
-    """Statistics over the sweep's dimensions, `time`, `variable` and any strata, with a record of the run."""
+class Result(Ensemble):
+    """Statistics over the sweep's dimensions, `time`, `variable` and any strata, to read, save and plot."""
 
     @classmethod
     def of(cls, dataset: xr.Dataset, model: Model, settings: dict[str, Any]) -> Result:
         record = {"model": model.to_dict(), "settings": settings, "versions": _versions()}
         texts = {name: json.dumps(value, default=str) for name, value in record.items()}
         return cls(dataset.assign_attrs(format_version=FORMAT_VERSION, **texts))
-
-    @property
-    def outcomes(self) -> Statistics:
-        """The same statistics over `outcome`, of the paths that never failed."""
-        if OUTCOME + "mean" not in self._dataset:
-            raise NotRequested('this result has no outcomes. Run simulate() with outcomes={"peak": "peak(I)"}.')
-        return Statistics(self._dataset, OUTCOME)
-
-    @property
-    def negative(self) -> xr.DataArray:
-        """How many paths ever had a compartment below zero."""
-        return self._get("negative")
-
-    @property
-    def failed(self) -> xr.DataArray:
-        """How many paths stopped being finite."""
-        return self._get("failed")
-
-    @property
-    def count(self) -> xr.DataArray:
-        """How many paths the statistics use at each time."""
-        return self._get("count")
-
-    @property
-    def steps(self) -> xr.DataArray:
-        """How many steps each path took, with those cut by events."""
-        return self._get("steps")
-
-    @property
-    def step_size(self) -> xr.DataArray:
-        """The longest scheduled step on the way to each save."""
-        return self._get("step_size")
-
-    @cached_property
-    def model(self) -> Model:
-        """The model as it was run, with `params` and `initial` in it."""
-        return Model(**json.loads(self._dataset.attrs["model"]))
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return json.loads(self._dataset.attrs["settings"])
-
-    @property
-    def seed(self) -> int:
-        return self.settings["seed"]
-
-    @property
-    def versions(self) -> dict[str, str]:
-        return json.loads(self._dataset.attrs["versions"])
-
-    def to_xarray(self) -> xr.Dataset:
-        """Everything, as one Dataset. The names of the outcomes' statistics start with "outcome_"."""
-        derived = {"std": self.std} | ({"corr": self.corr} if hasattr(self, "cov") else {})
-        return self._dataset.assign(derived)
 
     def save(self, path: PathLike) -> None:
         """Write everything to a .nc file, or the tidy table to a .csv file and any outcomes beside it."""

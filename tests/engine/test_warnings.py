@@ -8,7 +8,7 @@ from jaxepi import JaxepiWarning, Model
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.engine.planning.schedule import save_times
 from jaxepi.engine.planning.settings import Settings
-from jaxepi.engine.planning.warnings import warn_of_likely_slips
+from jaxepi.engine.planning.warnings import warn_of_likely_mistakes
 from tests.support import changed
 
 SIR = Model(
@@ -22,7 +22,7 @@ FORCED = changed(SIR, inputs={"u": {"times": [-1, 1], "values": [0, 20]}}, flows
 
 
 def check(model, **arguments):
-    warn_of_likely_slips(Plan.of(Settings.of(model, **arguments)))
+    warn_of_likely_mistakes(Plan.of(Settings.of(model, **arguments)))
 
 
 @pytest.mark.parametrize(

@@ -159,6 +159,6 @@ def test_a_count_scheme_is_held_against_independent_exact_paths():
     ],
 )
 def test_mistakes_are_refused_before_anything_runs(arguments, message, monkeypatch):
-    monkeypatch.setattr("jaxepi.studies.comparison.study.Rest", None)  # the first thing to compile
+    monkeypatch.setattr("jaxepi.studies.comparison.study.SteadyState", None)  # the first thing to compile
     with pytest.raises(jaxepi.ModelError, match=message):
         jaxepi.compare(GBM, **{"schemes": ["euler"], "dts": [0.1], "t_end": 1, **arguments})

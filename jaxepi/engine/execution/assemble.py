@@ -8,7 +8,7 @@ import numpy as np
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import warn
 from jaxepi.results import Result
-from jaxepi.results.result import OUTCOME
+from jaxepi.results.ensemble import OUTCOME
 from jaxepi.results.summary import Summary
 
 
@@ -78,13 +78,13 @@ def _warn_of_trouble(plan: Plan, arrays: dict[str, np.ndarray]) -> None:
         advice = "Look for a rate that turns negative or is not finite"
         if not settings.scheme.positive:
             advice = 'Try a smaller dt, or scheme="patankar"'
-        elif not plan.kernel.program.walk.counts:
+        elif not plan.kernel.program.stepper.counts:
             advice = "Look for a rate or a compartment that stops being finite"
         warn(
             f"{settings.model.place}: {share(failed)} failed, the first by t = {time:g}. The statistics use "
             f"the paths still finite at each time; see `failed` and `count`. {advice}."
         )
-    if negative.any() and settings.scheme.positive and plan.kernel.program.walk.equations.events:
+    if negative.any() and settings.scheme.positive and plan.kernel.program.stepper.equations.events:
         warn(
             f"{settings.model.place}: an event left a compartment below zero in {share(negative)}. Limit it with min()."
         )

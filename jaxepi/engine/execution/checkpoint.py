@@ -1,4 +1,4 @@
-"""A ledger that is kept in a file, so that a run resumes where it stopped.
+"""Running totals that are kept in a file, so that a run resumes where it stopped.
 
 The file is a line that names the format, a line of JSON about the run, each block's tally after a line with
 its number, paths and size, and last the SHA-256 of all that.
@@ -21,8 +21,8 @@ from typing import IO, Any
 from jaxepi import __version__
 from jaxepi.engine.execution.fingerprint import differences, fingerprint
 from jaxepi.engine.execution.locking import sole_use
-from jaxepi.engine.execution.scratch import Spool
-from jaxepi.engine.execution.totals import Ledger, Tally
+from jaxepi.engine.execution.scratch import ScratchFile
+from jaxepi.engine.execution.totals import Tally, Totals
 from jaxepi.engine.planning.layout import Layout
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import ModelError, quote, warn
@@ -43,11 +43,11 @@ def open_checkpoint(path: PathLike, plan: Plan) -> Iterator[tuple[Plan, Checkpoi
         raise ModelError(f'checkpoint: expected a file\'s path, such as "run.ckpt", but got {quote(path)}.')
     path = require_writable(path).absolute()
     with ExitStack() as stack:
-        spool = stack.enter_context(closing(Spool(str(path.resolve().parent), partial(unwritable, path))))
+        scratch = stack.enter_context(closing(ScratchFile(str(path.resolve().parent), partial(unwritable, path))))
         try:
             stack.enter_context(sole_use(path))
             remove_scratch(path)
-            checkpoint = Checkpoint(path, plan, spool)
+            checkpoint = Checkpoint(path, plan, scratch)
         except OSError as error:
             raise unwritable(path, error) from None
         try:
@@ -56,9 +56,9 @@ def open_checkpoint(path: PathLike, plan: Plan) -> Iterator[tuple[Plan, Checkpoi
             checkpoint.save()
 
 
-class Checkpoint(Ledger):
-    def __init__(self, path: Path, plan: Plan, spool: Spool) -> None:
-        super().__init__(spool)
+class Checkpoint(Totals):
+    def __init__(self, path: Path, plan: Plan, scratch: ScratchFile) -> None:
+        super().__init__(scratch)
         self.path, self.plan, self._fingerprint = path, plan, fingerprint(plan)
         if path.exists():
             with path.open("rb") as file:

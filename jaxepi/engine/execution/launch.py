@@ -28,7 +28,7 @@ class Compiled:
 
     def __init__(self, kernel: Kernel) -> None:
         program = kernel.program
-        numbers = program.layout.points * program.layout.paths * max(program.walk.equations.strata, 1)
+        numbers = program.layout.points * program.layout.paths * max(program.stepper.equations.strata, 1)
         wanted = {} if kernel.accelerator else _CPU_OPTIONS | (_NARROW_OPTIONS if numbers <= _NARROW else {})
         options = {name: value for name, value in wanted.items() if _is_supported(name, value)}
         self.consumes = program.depth > 0  # whether `advance` overwrites its carry, as delay buffers are slow to copy

@@ -11,13 +11,13 @@ from typing import Any
 from jaxepi.engine.execution.assemble import assemble
 from jaxepi.engine.execution.checkpoint import open_checkpoint
 from jaxepi.engine.execution.progress import Advance, progress_bar
-from jaxepi.engine.execution.scratch import Spool
+from jaxepi.engine.execution.scratch import ScratchFile
 from jaxepi.engine.execution.stopping import Worst, looks
 from jaxepi.engine.execution.threads import has_accelerator, on_threads
-from jaxepi.engine.execution.totals import Ledger
+from jaxepi.engine.execution.totals import Totals
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.engine.planning.settings import Settings
-from jaxepi.engine.planning.warnings import warn_of_likely_slips
+from jaxepi.engine.planning.warnings import warn_of_likely_mistakes
 from jaxepi.errors import ModelError, reason_for
 from jaxepi.results import Result
 from jaxepi.results.summary import Summary
@@ -28,35 +28,35 @@ RunTiles = Callable[[Plan, Iterable[TileId], Advance], Generator[Summary]]
 
 def run(settings: Settings, checkpoint: PathLike | None, executor: Any, progress: bool | None) -> Result:
     plan = Plan.of(settings, accelerator=executor is None and has_accelerator())
-    warn_of_likely_slips(plan)
+    warn_of_likely_mistakes(plan)
     run_tiles: RunTiles = on_threads
     if executor is not None:
         from jaxepi.engine.execution.cluster import Cluster  # Dask is an extra
 
         cluster = Cluster(executor)
         plan, run_tiles = plan.recut(accelerator=cluster.has_accelerator()), cluster.run
-    with _no_checkpoint(plan) if checkpoint is None else open_checkpoint(checkpoint, plan) as (plan, ledger):
-        return complete(plan, ledger, run_tiles, progress)
+    with _no_checkpoint(plan) if checkpoint is None else open_checkpoint(checkpoint, plan) as (plan, totals):
+        return complete(plan, totals, run_tiles, progress)
 
 
-def complete(plan: Plan, ledger: Ledger, run_tiles: RunTiles, progress: bool | None) -> Result:
-    """Take every block from what the ledger holds to the paths asked for, or to the precision."""
-    held, rtol = ledger.paths(), plan.settings.rtol
+def complete(plan: Plan, totals: Totals, run_tiles: RunTiles, progress: bool | None) -> Result:
+    """Take every block from what the totals holds to the paths asked for, or to the precision."""
+    held, rtol = totals.paths(), plan.settings.rtol
     goals = looks(plan, max(held.values(), default=0))
     with (
         progress_bar(plan, progress, held) as advance,
         closing(run_tiles(plan, _tiles(plan, held, goals), advance)) as summaries,
     ):
         if rtol is None:
-            return assemble(plan, _blocks(plan, ledger, plan.settings.paths, summaries))
+            return assemble(plan, _blocks(plan, totals, plan.settings.paths, summaries))
         for goal in goals:
-            worst = Worst.of(plan, _blocks(plan, ledger, goal, summaries))
+            worst = Worst.of(plan, _blocks(plan, totals, goal, summaries))
             if worst.error <= rtol:
                 break
     if worst.error > rtol:
         worst.warn(plan)
     stopped = replace(plan, settings=plan.settings.stopped_at(goal))
-    return assemble(stopped, (ledger.get(block).total() for block in range(plan.blocks)))
+    return assemble(stopped, (totals.get(block).total() for block in range(plan.blocks)))
 
 
 def _tiles(plan: Plan, held: dict[int, int], goals: Sequence[int]) -> Iterator[TileId]:
@@ -69,13 +69,13 @@ def _tiles(plan: Plan, held: dict[int, int], goals: Sequence[int]) -> Iterator[T
         reached = goal
 
 
-def _blocks(plan: Plan, ledger: Ledger, goal: int, summaries: Iterator[Summary]) -> Iterator[Summary]:
+def _blocks(plan: Plan, totals: Totals, goal: int, summaries: Iterator[Summary]) -> Iterator[Summary]:
     """The summary of the first `goal` paths, for each block of sweep points in turn."""
     for block in range(plan.blocks):
-        tally = ledger.get(block)
+        tally = totals.get(block)
         for _ in _missing(plan, tally.paths, goal):
             tally = tally.with_tile(next(summaries), plan.layout.paths)
-            ledger.put(block, tally)
+            totals.put(block, tally)
         yield tally.total()
 
 
@@ -85,12 +85,12 @@ def _missing(plan: Plan, held: int, goal: int) -> range:
 
 
 @contextmanager
-def _no_checkpoint(plan: Plan) -> Iterator[tuple[Plan, Ledger]]:
+def _no_checkpoint(plan: Plan) -> Iterator[tuple[Plan, Totals]]:
     if plan.settings.rtol is None:
-        yield plan, Ledger()  # no block is visited twice
+        yield plan, Totals()  # no block is visited twice
         return
-    with closing(Spool(None, _no_room)) as spool:
-        yield plan, Ledger(spool)
+    with closing(ScratchFile(None, _no_room)) as scratch:
+        yield plan, Totals(scratch)
 
 
 def _no_room(error: OSError) -> ModelError:

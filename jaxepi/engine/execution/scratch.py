@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-IN_MEMORY = 32 << 20  # bytes; a smaller spool never touches the disk
+IN_MEMORY = 32 << 20  # bytes; a smaller scratch never touches the disk
 
 
 class _Slot(NamedTuple):
@@ -14,7 +14,7 @@ class _Slot(NamedTuple):
     room: int
 
 
-class Spool:
+class ScratchFile:
     def __init__(self, folder: str | None, explain: Callable[[OSError], Exception]) -> None:
         """`explain` gives the error to raise for a write that fails."""
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY, dir=folder)  # noqa: SIM115

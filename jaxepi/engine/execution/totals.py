@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.engine.execution.scratch import Spool
+from jaxepi.engine.execution.scratch import ScratchFile
 from jaxepi.results.moments import Moments
 from jaxepi.results.quantiles import Run
 from jaxepi.results.summary import Sample, Summary
@@ -34,13 +34,13 @@ class Tally(NamedTuple):
         return first.merge(*rest) if rest else first
 
 
-class Ledger:
-    """The latest block's tally is at hand. The others wait in `spool`, or are forgotten if there is none."""
+class Totals:
+    """The latest block's tally is at hand. The others wait in `scratch`, or are forgotten if there is none."""
 
-    def __init__(self, spool: Spool | None = None) -> None:
-        self._spool = spool
-        self._stowed: dict[int, int] = {}  # the paths of each block in the spool
-        self._latest: dict[int, Tally] = {}  # replaced in one assignment, so Ctrl-C finds the ledger whole
+    def __init__(self, scratch: ScratchFile | None = None) -> None:
+        self._scratch = scratch
+        self._stowed: dict[int, int] = {}  # the paths of each block in the scratch
+        self._latest: dict[int, Tally] = {}  # replaced in one assignment, so Ctrl-C finds the totals whole
 
     def paths(self) -> dict[int, int]:
         """How many each block holds."""
@@ -53,19 +53,19 @@ class Ledger:
 
     def put(self, block: int, tally: Tally) -> None:
         for other, earlier in self._latest.items():
-            if other != block and self._spool:
+            if other != block and self._scratch:
                 self.stow(other, earlier.paths, _encode(earlier))
         self._latest = {block: tally}
 
     def packed(self, block: int) -> bytes:
         """A block's tally as bytes."""
-        assert self._spool
-        return _encode(self._latest[block]) if block in self._latest else self._spool.read(block)
+        assert self._scratch
+        return _encode(self._latest[block]) if block in self._latest else self._scratch.read(block)
 
     def stow(self, block: int, paths: int, packed: bytes) -> None:
         """Take in what `packed` gave."""
-        assert self._spool
-        self._spool.write(block, packed)
+        assert self._scratch
+        self._scratch.write(block, packed)
         self._stowed[block] = paths
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.dynamics import Equations, Scalar, State, System
-from jaxepi.dynamics.past import Echo
+from jaxepi.dynamics.past import Lagged
 from jaxepi.dynamics.system import total
 from jaxepi.engine.kernel.observations import Observations
 from jaxepi.errors import ModelError
@@ -30,7 +30,7 @@ class Path(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Walk:
+class Stepper:
     equations: Equations
     scheme: Scheme
     observations: Observations
@@ -46,8 +46,10 @@ class Walk:
         if self.counts:
             x = x.map(jnp.round)
         zero = jnp.zeros((), system.dtype)
-        # With echoes a delay() in an event reads the history. Without, it would read the present.
-        system = replace(system, echoes={d: Echo(zero, (zero, zero), (x[d.value],) * 2) for d in self.equations.delays})
+        # With lagged a delay() in an event reads the history. Without, it would read the present.
+        system = replace(
+            system, lagged={d: Lagged(zero, (zero, zero), (x[d.value],) * 2) for d in self.equations.delays}
+        )
         value = system.at(t, x)
         notes = {"peak": (zero - jnp.inf, zero), "trough": (zero - jnp.inf, zero), "total": zero, "final": ()}
         path = Path(

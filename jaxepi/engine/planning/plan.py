@@ -16,7 +16,7 @@ from jaxepi.engine.backends.xla.kernel import Kernel
 from jaxepi.engine.backends.xla.tile import Data, Program
 from jaxepi.engine.kernel.observations import Observations
 from jaxepi.engine.kernel.random import key_of
-from jaxepi.engine.kernel.step import Walk
+from jaxepi.engine.kernel.step import Stepper
 from jaxepi.engine.planning.layout import Layout
 from jaxepi.engine.planning.schedule import Call, Schedule
 from jaxepi.engine.planning.settings import Settings
@@ -55,11 +55,11 @@ class Plan:
         values = model.values()
         evaluate = points.evaluator(values)
         with located(model.place, ", "):
-            walk = _walk(settings, unknown)
-            equations = walk.equations
+            stepper = _stepper(settings, unknown)
+            equations = stepper.equations
             if isinstance(settings.scheme, CountScheme):
                 _require_whole_starts(equations, evaluate)
-            schedule = _schedule(settings, walk)
+            schedule = _schedule(settings, stepper)
 
         lags = [delay.args[0] for delay in equations.delays]
         longest = max((settings.t_end if _uses(lag, unknown) else evaluate(lag).max() for lag in lags), default=0)
@@ -76,7 +76,7 @@ class Plan:
             accelerator=accelerator,
             pairs=settings.antithetic,
         )
-        program = Program(walk, layout, settings.dtype, depth, settings.antithetic, settings.brownian_dt is not None)
+        program = Program(stepper, layout, settings.dtype, depth, settings.antithetic, settings.brownian_dt is not None)
         per_row = len(settings.variables) * strata * layout.points * (6 + layout.paths * with_values)
         swept = points.swept_values(values)
         read = {leaf.value for leaf in find("parameter", equations.constants)}
@@ -115,7 +115,7 @@ class Plan:
 
     @cached_property
     def calls(self) -> list[Call]:
-        rows, settings, equations = self.kernel.rows, self.settings, self.kernel.program.walk.equations
+        rows, settings, equations = self.kernel.rows, self.settings, self.kernel.program.stepper.equations
         if not isinstance(settings.scheme, SSA):
             return list(self.schedule.calls(rows, rows))
         # Its work goes by the individuals and not the steps, and Ctrl-C waits for a call to end.
@@ -152,7 +152,7 @@ class Plan:
 
     def _require_memory(self) -> None:
         settings, program = self.settings, self.kernel.program
-        equations = program.walk.equations
+        equations = program.stepper.equations
         strata = max(equations.strata, 1)
         cells = len(settings.saves) * len(settings.variables) * strata + len(settings.outcomes)
         extras = 2 * settings.keep_paths + len(settings.quantiles) + 2 * len(settings.variables) * settings.covariance
@@ -171,7 +171,7 @@ class Plan:
             )
 
 
-def _walk(settings: Settings, unknown: Sequence[str]) -> Walk:
+def _stepper(settings: Settings, unknown: Sequence[str]) -> Stepper:
     observations = Observations.of(settings.model, settings.variables, settings.outcomes)
     equations = Equations.of(
         settings.model,
@@ -184,11 +184,11 @@ def _walk(settings: Settings, unknown: Sequence[str]) -> Walk:
     settings.points.check_lags(equations.delays, equations.names, settings.model.values())
     with located("scheme"):
         settings.scheme.check(equations)
-    return Walk(equations, settings.scheme, observations)
+    return Stepper(equations, settings.scheme, observations)
 
 
-def _schedule(settings: Settings, walk: Walk) -> Schedule:
-    followed = [*walk.equations.dynamics, *(expr for _, expr in walk.observations.trackers)]
+def _schedule(settings: Settings, stepper: Stepper) -> Schedule:
+    followed = [*stepper.equations.dynamics, *(expr for _, expr in stepper.observations.trackers)]
     knots = [settings.model.series[leaf.value].times for leaf in find("input", followed)]
     stepless = isinstance(settings.scheme, SSA) and not any("time" in expr.reads for expr in followed)
     dt = max(settings.t_end, settings.dt) if stepless else settings.dt

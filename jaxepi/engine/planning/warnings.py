@@ -9,9 +9,9 @@ from jaxepi.schemes import SSA
 _STEPS_IN_A_STAY = 2  # with fewer, an epidemic's peak can be several percent off
 
 
-def warn_of_likely_slips(plan: Plan) -> None:
-    settings, walk = plan.settings, plan.kernel.program.walk
-    model, equations = settings.model, walk.equations
+def warn_of_likely_mistakes(plan: Plan) -> None:
+    settings, stepper = plan.settings, plan.kernel.program.stepper
+    model, equations = settings.model, stepper.equations
 
     if not settings.dt_given and settings.t_end and not isinstance(settings.scheme, SSA):
         stay = shortest_stay(model, settings.points, equations)
@@ -28,7 +28,7 @@ def warn_of_likely_slips(plan: Plan) -> None:
     moved = {i for flow in equations.flows for i, _ in flow.change}
     tests = find("==", [event.condition for event in equations.events if event.condition])
     exact = [arg.value for test in tests for arg in test.args if arg.op == "state" and arg.value in moved]
-    if exact and not walk.counts:
+    if exact and not stepper.counts:
         warn(
             f'{model.place}: an event tests {quote(equations.names[exact[0]])} with "==", which a step will almost '
             'surely pass over. Use ">=" or "<=".'

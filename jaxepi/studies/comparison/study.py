@@ -19,8 +19,8 @@ from jaxepi.studies.comparison import grids
 from jaxepi.studies.comparison.accuracy import Errors, fitted_order
 from jaxepi.studies.comparison.cost import Cost
 from jaxepi.studies.comparison.reference import Limit, Reference, default_candidates, errors_of
-from jaxepi.studies.comparison.rest import Rest
 from jaxepi.studies.comparison.runs import Paths, Runs
+from jaxepi.studies.comparison.steady_state import SteadyState
 from jaxepi.studies.comparison.table import Comparison
 from jaxepi.studies.comparison.verdict import LONG_RUN, Judge, Verdict, long_run
 
@@ -70,19 +70,19 @@ def compare(
         with located(model.place, ", "):
             grids.require_divisor(reference_dt, steps)
 
-    rest, benches, rows = Rest.of(groups[chosen[0]]), {}, []
+    steady, benches, rows = SteadyState.of(groups[chosen[0]]), {}, []
     for scheme in chosen:
         runs = groups[scheme]
         if runs.counts not in benches:
             suits = reference is not None and isinstance(reference, CountScheme) == runs.counts
             candidates = [as_scheme(reference)] if suits else default_candidates(runs, chosen)
-            benches[runs.counts] = Bench.of(runs, rest, candidates, steps, reference_dt)
+            benches[runs.counts] = Bench.of(runs, steady, candidates, steps, reference_dt)
         rows += benches[runs.counts].rows(scheme, Cost.of(runs) if timed else Cost())
     table = Comparison(rows)
     table.attrs = {
         "model": model.name,
         **{name: getattr(settings, name) for name in ("noise", "paths", "seed", "t_end")},
-        "equilibrium": rest.at,
+        "equilibrium": steady.at,
     }
     return table
 
@@ -92,7 +92,7 @@ def verdicts(model: Model, schemes: Schemes, dts: ArrayLike, **run: Any) -> pd.D
     chosen = _schemes(model, schemes)
     groups = _runs_of(model, chosen, run)
     first = groups[chosen[0]]
-    t_end, steps, rest = first.settings.t_end, _steps(first, dts), Rest.of(first)
+    t_end, steps, steady = first.settings.t_end, _steps(first, dts), SteadyState.of(first)
     dt = grids.resolving_step(t_end, first.shortest_stay)
     if len(first.knots):
         dt = min(steps) / np.ceil(min(steps) / dt)  # so that it lands on them too
@@ -102,10 +102,10 @@ def verdicts(model: Model, schemes: Schemes, dts: ArrayLike, **run: Any) -> pd.D
         if runs.counts not in judges:
             best = default_candidates(runs, chosen)[-1]
             reference = long_run(runs, best, dt, grids.whole_steps(t_end, dt))
-            judges[runs.counts] = Judge(runs, rest, reference), Limit(runs, best)
+            judges[runs.counts] = Judge(runs, steady, reference), Limit(runs, best)
         judge, limit = judges[runs.counts]
         consistent = not limit.missed_by(scheme)
-        for step, radius in zip(steps, rest.radii(scheme, steps)):
+        for step, radius in zip(steps, steady.radii(scheme, steps)):
             sample = long_run(runs, scheme, step, max(grids.whole_steps(t_end, step), LONG_RUN))
             rows.append(_judged(judge, scheme, step, sample, radius, consistent))
     return pd.DataFrame(rows)
@@ -123,7 +123,9 @@ class Bench:
     references: Mapping[float, Reference]  # likewise
 
     @classmethod
-    def of(cls, runs: Runs, rest: Rest, candidates: list[Scheme], dts: list[float], given: float | None) -> Bench:
+    def of(
+        cls, runs: Runs, steady: SteadyState, candidates: list[Scheme], dts: list[float], given: float | None
+    ) -> Bench:
         t_end = runs.settings.t_end
         resolving = grids.resolving_step(t_end, runs.shortest_stay)
         fitting = [dt for dt in dts if grids.whole_steps(t_end, dt)]
@@ -140,12 +142,12 @@ class Bench:
 
         finest = reference_at(min(fine.values()))
         references = {dt: reference_at(fine[dt]) for dt in fitting}
-        return cls(runs, Judge(runs, rest, finest.sample), Limit(runs, finest.scheme), dts, times, references)
+        return cls(runs, Judge(runs, steady, finest.sample), Limit(runs, finest.scheme), dts, times, references)
 
     def rows(self, scheme: Scheme, cost: Cost) -> list[dict[str, Any]]:
         consistent = not self.limit.missed_by(scheme)
         rows, sound = [], {}
-        for dt, radius in zip(self.dts, self.judge.rest.radii(scheme, self.dts)):
+        for dt, radius in zip(self.dts, self.judge.steady.radii(scheme, self.dts)):
             if reference := self.references.get(dt):
                 sample = self.runs.sample(scheme, dt, self.times[dt], reference.dt)
                 errors = errors_of(self.runs, sample, reference.sample)

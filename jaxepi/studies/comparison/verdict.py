@@ -11,8 +11,8 @@ import numpy as np
 from jaxepi.schemes import Scheme
 from jaxepi.studies.comparison.accuracy import sizes
 from jaxepi.studies.comparison.grids import spread
-from jaxepi.studies.comparison.rest import Rest
 from jaxepi.studies.comparison.runs import Paths, Runs
+from jaxepi.studies.comparison.steady_state import SteadyState
 
 LONG_RUN = 200  # steps, enough for an instability to show
 _BLOW_UP = 1000  # times the largest population
@@ -32,13 +32,13 @@ class Verdict(StrEnum):
 @dataclass(frozen=True)
 class Judge:
     runs: Runs
-    rest: Rest
+    steady: SteadyState
     reference: Paths
 
     def rule(self, scheme: Scheme, dt: float, sample: Paths, radius: float, consistent: bool) -> tuple[Verdict, str]:
         """The gravest verdict that applies. `consistent` says whether shorter steps would tend to the reference."""
         steps = round(sample.times[-1] / dt)
-        repelled = self.rest.attracts and radius > 2 ** (1 / max(steps, LONG_RUN))  # a disturbance would double
+        repelled = self.steady.attracts and radius > 2 ** (1 / max(steps, LONG_RUN))  # a disturbance would double
         if reason := self._blow_up(sample):
             return Verdict.DIVERGES, reason
         if repelled and steps < LONG_RUN and (reason := self._blow_up(long_run(self.runs, scheme, dt))):
@@ -59,7 +59,7 @@ class Judge:
     @cached_property
     def _population(self) -> float:
         """The most that the model itself reaches, or would reach at an equilibrium."""
-        return float(np.fmax.reduce(self.reference.peaks, initial=self.rest.population or 0)) or np.inf
+        return float(np.fmax.reduce(self.reference.peaks, initial=self.steady.population or 0)) or np.inf
 
     @cached_property
     def _ceiling(self) -> float:
@@ -69,7 +69,7 @@ class Judge:
     @property
     def _bounded(self) -> bool:
         """Without an equilibrium, a population that is still growing has no known bound."""
-        return self.rest.population is not None or not self.reference.growing
+        return self.steady.population is not None or not self.reference.growing
 
     def _blow_up(self, sample: Paths) -> str:
         if sample.failed:

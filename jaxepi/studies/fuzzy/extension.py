@@ -11,11 +11,11 @@ from jaxepi.errors import ModelError, located, quote
 from jaxepi.model import Model, require_model
 from jaxepi.model.points import MAX_POINTS
 from jaxepi.model.values import distinct_numbers, is_list, table, whole_number
-from jaxepi.studies.conduct import conduct
 from jaxepi.studies.fuzzy.numbers import FuzzyNumber
 from jaxepi.studies.fuzzy.result import FuzzyResult
 from jaxepi.studies.fuzzy.search import extremes
 from jaxepi.studies.response import Response
+from jaxepi.studies.swept import run_study
 
 _MOST_LEVELS = 1001
 _SAMPLES_A_NUMBER, _NOISY_SAMPLES_A_NUMBER = 128, 16
@@ -63,7 +63,7 @@ def fuzzy(
         bounds = {"lower": lower, "upper": upper}
         return response.dataset(bounds, {"level": heights}, method="fuzzy bounds", numbers=given)
 
-    return FuzzyResult(conduct(study, model, list(numbers), outcomes, statistic, run))
+    return FuzzyResult(run_study(study, model, list(numbers), outcomes, statistic, run))
 
 
 def _numbers(value: Any) -> dict[str, FuzzyNumber]:

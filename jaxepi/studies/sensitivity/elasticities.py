@@ -13,9 +13,9 @@ from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model, require_model
 from jaxepi.model.parser import start_key
 from jaxepi.model.values import finite_number, name_list
-from jaxepi.studies.conduct import conduct
 from jaxepi.studies.response import Response
 from jaxepi.studies.sensitivity import pathwise
+from jaxepi.studies.swept import run_study
 
 # Of central differences, where autodiff does not reach. A noisy path is rough in the time of a switch.
 _SMOOTH_STEP, _ROUGH_STEP = 1e-5, 1e-2
@@ -63,7 +63,7 @@ def elasticities(
         found = {"elasticity": _relative(response, names, values, slopes)}
         return response.dataset(found, {"parameter": names}, method="elasticities", derivative=how)
 
-    answer = conduct(study, model, [], outcomes, statistic, run)
+    answer = run_study(study, model, [], outcomes, statistic, run)
     found = answer["elasticity"].assign_attrs(answer.attrs)
     if isinstance(of, str) or (of is None and outcomes == ["r0"]):
         return found.squeeze("outcome" if outcomes else "variable")
@@ -101,16 +101,19 @@ def _by_autodiff(response: Response, names: list[str]) -> tuple[np.ndarray, np.n
     values, slopes = np.empty(response.size), np.empty((len(names), response.size))
     if response.settings is not None:
         plan = Plan.of(response.settings)
-        walk, keys = plan.kernel.program.walk, [name if name in model.parameters else start_key(name) for name in names]
+        stepper, keys = (
+            plan.kernel.program.stepper,
+            [name if name in model.parameters else start_key(name) for name in names],
+        )
         if response.statistic != "mean":
             raise ModelError(f"{model.place}: autodiff follows only the mean. For another statistic, set step=0.05.")
-        if reason := pathwise.obstacle(walk, keys):
+        if reason := pathwise.obstacle(stepper, keys):
             raise ModelError(
                 f"{model.place}: {reason}, so a path's derivative would miss the effect. "
                 "Set step=0.05, say, for central differences over ±5% of each parameter."
             )
         values[simulated], slopes[:, simulated] = pathwise.means_and_slopes(plan, keys, response.over_time)
-        if timing := [name for name in names if name in pathwise.timing(walk)]:
+        if timing := [name for name in names if name in pathwise.timing(stepper)]:
             step = _ROUGH_STEP if response.noisy else _SMOOTH_STEP
             slopes[np.isin(names, timing)] = [_difference(response, name, step) for name in timing]
             how += f", with central differences for {', '.join(timing)}"

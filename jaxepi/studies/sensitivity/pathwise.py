@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxepi.engine.backends.xla.tile import Carry, Data, Program, Tile
-from jaxepi.engine.kernel.step import FAILED, Walk
+from jaxepi.engine.kernel.step import FAILED, Stepper
 from jaxepi.engine.planning.layout import Layout
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.engine.planning.schedule import Stretch
@@ -22,7 +22,7 @@ from jaxepi.model.expression import Expr, walk
 _LANES = 128  # each carries a tangent for every parameter
 
 
-def obstacle(run: Walk, keys: Sequence[str]) -> str | None:
+def obstacle(run: Stepper, keys: Sequence[str]) -> str | None:
     """Why autodiff would miss some of the effect of the values named in `keys`, if it would."""
     equations, observations = run.equations, run.observations
     if run.counts:
@@ -43,7 +43,7 @@ def obstacle(run: Walk, keys: Sequence[str]) -> str | None:
     return None
 
 
-def timing(run: Walk) -> set[str]:
+def timing(run: Stepper) -> set[str]:
     """The parameters that say when something switches. Autodiff is blind to a switch that lies on a step's end."""
     return set().union(*map(_read, run.equations.breaks))
 

@@ -11,10 +11,10 @@ from jaxepi.errors import ModelError, located, quote
 from jaxepi.model import Model
 from jaxepi.model.points import MAX_POINTS
 from jaxepi.model.values import whole_number
-from jaxepi.studies.conduct import conduct
 from jaxepi.studies.response import Response, require_room
 from jaxepi.studies.sampling import latin_hypercube
 from jaxepi.studies.sensitivity.ranges import Ranges
+from jaxepi.studies.swept import run_study
 
 _ROUNDING = 1e-20  # of a sum of squares
 
@@ -51,7 +51,7 @@ def prcc(
         found = {name: np.where(varies, array, np.nan) for name, array in found.items()}
         return response.dataset(found, {"parameter": uncertain.names}, method="PRCC", samples=samples)
 
-    return conduct(study, model, uncertain.names, outcomes, statistic, run)
+    return run_study(study, model, uncertain.names, outcomes, statistic, run)
 
 
 def _centred_ranks(values: np.ndarray) -> np.ndarray:

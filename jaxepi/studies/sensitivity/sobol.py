@@ -11,10 +11,10 @@ from jaxepi.errors import ModelError, located
 from jaxepi.model import Model
 from jaxepi.model.points import MAX_POINTS
 from jaxepi.model.values import finite_number, whole_number
-from jaxepi.studies.conduct import conduct
 from jaxepi.studies.response import Response, require_room
 from jaxepi.studies.sampling import sobol_points
 from jaxepi.studies.sensitivity.ranges import Ranges
+from jaxepi.studies.swept import run_study
 
 
 def sobol(
@@ -58,7 +58,7 @@ def sobol(
         rows = {"parameter": uncertain.names}
         return response.dataset(found, rows, method="Sobol indices", samples=samples, confidence=confidence)
 
-    return conduct(study, model, uncertain.names, outcomes, statistic, run)
+    return run_study(study, model, uncertain.names, outcomes, statistic, run)
 
 
 def _indices(values: np.ndarray, varies: np.ndarray, errors: float) -> dict[str, np.ndarray]:

@@ -1,4 +1,4 @@
-"""A tile of paths and points, stepping together: the loops that drive a `Walk` under `vmap`."""
+"""A tile of paths and points, stepping together: the loops that drive a `Stepper` under `vmap`."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.dynamics import Scalar, State, System
-from jaxepi.dynamics.past import Echo, Past
+from jaxepi.dynamics.past import Lagged, Past
 from jaxepi.dynamics.system import constant_values
 from jaxepi.engine.kernel.brownian import Brownian, Increments, cut
 from jaxepi.engine.kernel.random import Stream, u32
-from jaxepi.engine.kernel.step import FAILED, Path, Walk
+from jaxepi.engine.kernel.step import FAILED, Path, Stepper
 from jaxepi.engine.planning.layout import Layout
 from jaxepi.model.expression import find
 from jaxepi.model.inputs import Series
@@ -28,7 +28,7 @@ _JUMPS_A_TEST = 8  # asking whether all paths have arrived costs about as much a
 class Program:
     """All that decides a tile's compiled code."""
 
-    walk: Walk
+    stepper: Stepper
     layout: Layout
     dtype: str
     depth: int = 0  # of the delay buffers
@@ -80,8 +80,8 @@ class Tile:
     """A program and its data, while being traced."""
 
     def __init__(self, program: Program, data: Data) -> None:
-        self.program, self.data, self.walk = program, data, program.walk
-        equations, scheme, dtype = self.walk.equations, self.walk.scheme, jnp.dtype(program.dtype)
+        self.program, self.data, self.stepper = program, data, program.stepper
+        equations, scheme, dtype = self.stepper.equations, self.stepper.scheme, jnp.dtype(program.dtype)
         self.brownian = Brownian(equations, dtype, scheme.splits_noise, program.antithetic)
         paths = data.first_path + jnp.arange(program.layout.paths, dtype=u32)
         self.stream = Stream(data.key, paths, data.paths > 0)
@@ -95,14 +95,14 @@ class Tile:
             lambda own: constant_values(self.swept, {**data.shared, **own}, dtype), axis_size=program.layout.points
         )(data.swept)
 
-    def each(self, function: Callable[..., Any], echoes: Sequence[Echo], *args: By) -> Any:
+    def each(self, function: Callable[..., Any], lagged: Sequence[Lagged], *args: By) -> Any:
         """`function(system, *args)` in every lane."""
 
-        def one(constants: Any, own: Sequence[Echo], *values: Any) -> Any:
+        def one(constants: Any, own: Sequence[Lagged], *values: Any) -> Any:
             system = self.system.knowing(dict(zip(self.swept, constants)))
-            return function(replace(system, echoes=dict(zip(system.equations.delays, own))), *values)
+            return function(replace(system, lagged=dict(zip(system.equations.delays, own))), *values)
 
-        args = (by_point(self.swept_values), by_lane(echoes), *args)
+        args = (by_point(self.swept_values), by_lane(lagged), *args)
         layout = self.program.layout
         axes = [([arg.paths for arg in args], layout.paths), ([arg.points for arg in args], layout.points)]
         for in_axes, size in reversed(axes) if layout.points_last else axes:
@@ -110,7 +110,7 @@ class Tile:
         return one(*(arg.value for arg in args))
 
     def start(self) -> Carry:
-        path = self.each(self.walk.start, ())
+        path = self.each(self.stepper.start, ())
         delayed = self._delayed(path)
         past = Past.empty(delayed, self.program.depth, self.data.rows) if delayed else None
         return Carry(path, past, jnp.zeros(()), jnp.zeros((), u32))
@@ -119,45 +119,45 @@ class Tile:
         """One step of the schedule, to `stop`."""
         path, past, t, step = carry
         past = past and past.record(t, self._delayed(path))
-        echoes, stream = self._echoes(carry._replace(past=past), stop), self.stream._replace(step=step)
-        if isinstance(self.walk.scheme, SSA):
+        lagged, stream = self._lagged(carry._replace(past=past), stop), self.stream._replace(step=step)
+        if isinstance(self.stepper.scheme, SSA):
             path = self._jumps(path, t, stop, stream)
-        elif self.walk.equations.breaks:
-            path = self._pieces(path, echoes, t, stop, dt, stream, self._increments(stream, dt, parts))
+        elif self.stepper.equations.breaks:
+            path = self._pieces(path, lagged, t, stop, dt, stream, self._increments(stream, dt, parts))
         else:
 
             def move(system: System, path: Path, increments: Increments, own: jax.Array) -> Path:
-                return self.walk.step(system, path, t, stop, dt, self._noise(increments, stream, own))
+                return self.stepper.step(system, path, t, stop, dt, self._noise(increments, stream, own))
 
             path = self.each(
-                move, echoes, by_lane(path), by_path(self._increments(stream, dt, parts)), by_path(stream.paths)
+                move, lagged, by_lane(path), by_path(self._increments(stream, dt, parts)), by_path(stream.paths)
             )
         return Carry(path, past, stop, step + parts.astype(u32))
 
     def read(self, carry: Carry) -> tuple[list[jax.Array], jax.Array]:
         """Each variable over (*lanes, stratum), and each path's marks so far."""
-        values, marks = self.each(self.walk.read, self._echoes(carry, carry.t), by_lane(carry.path), By(carry.t))
+        values, marks = self.each(self.stepper.read, self._lagged(carry, carry.t), by_lane(carry.path), By(carry.t))
         return [value.reshape(*marks.shape, -1) for value in values], marks
 
     def after_save(self, carry: Carry, saved: jax.Array) -> Carry:
-        return carry._replace(path=self.walk.after_save(carry.path, saved))
+        return carry._replace(path=self.stepper.after_save(carry.path, saved))
 
     def outcomes(self, carry: Carry) -> list[jax.Array]:
-        values = self.each(self.walk.outcomes, self._echoes(carry, carry.t), by_lane(carry.path), By(carry.t))
+        values = self.each(self.stepper.outcomes, self._lagged(carry, carry.t), by_lane(carry.path), By(carry.t))
         return [value[..., None] for value in values]
 
     def _delayed(self, path: Path) -> dict[int, jax.Array]:
-        return {delay.value: path.x[delay.value] for delay in self.walk.equations.delays}
+        return {delay.value: path.x[delay.value] for delay in self.stepper.equations.delays}
 
-    def _echoes(self, carry: Carry, stop: Scalar) -> Sequence[Echo]:
+    def _lagged(self, carry: Carry, stop: Scalar) -> Sequence[Lagged]:
         """What each delay() looks back at from now until `stop`."""
         if (past := carry.past) is None:
             return ()
         t, stop = carry.t.astype(self.system.dtype), stop.astype(self.system.dtype)
 
-        def look_back(system: System, rings: Any, x: State) -> list[Echo]:
+        def look_back(system: System, rings: Any, x: State) -> list[Lagged]:
             own, value = past._replace(rings=rings), system.at(t, x)
-            return [Echo.of(own, d.value, value(d.args[0]), t, stop, x[d.value]) for d in system.equations.delays]
+            return [Lagged.of(own, d.value, value(d.args[0]), t, stop, x[d.value]) for d in system.equations.delays]
 
         return self.each(look_back, (), By(past.rings, 1, 1), by_lane(carry.path.x))
 
@@ -169,12 +169,12 @@ class Tile:
         return stream.once(lambda: self.brownian.over(stream, dt))  # widened and scaled once for all points
 
     def _noise(self, increments: Increments, stream: Stream, own: jax.Array) -> Any:
-        return stream._replace(paths=own) if self.walk.counts else increments.for_scheme()
+        return stream._replace(paths=own) if self.stepper.counts else increments.for_scheme()
 
     def _pieces(
         self,
         path: Path,
-        echoes: Sequence[Echo],
+        lagged: Sequence[Lagged],
         t: Scalar,
         end: Scalar,
         dt: Scalar,
@@ -184,7 +184,7 @@ class Tile:
         """A step cut at each point's own breaks. All points keep the Brownian path of the uncut steps."""
 
         def next_stop(constants: Any, now: Scalar) -> Scalar:
-            return self.walk.next_stop(self.system.knowing(dict(zip(self.swept, constants))), now, end)
+            return self.stepper.next_stop(self.system.knowing(dict(zip(self.swept, constants))), now, end)
 
         def piece(loop: Any) -> Any:
             now, path, rest, turn = loop
@@ -196,7 +196,7 @@ class Tile:
                 span = jnp.where(active & (now > t), end - now, dt)
                 length = jnp.where(stop < end, stop - now, span)
                 used, rest = cut(rest, fresh, length.astype(system.dtype), span.astype(system.dtype))
-                moved = self.walk.step(system, path, now, stop, length, self._noise(used, later, own))
+                moved = self.stepper.step(system, path, now, stop, length, self._noise(used, later, own))
                 return _choose(active, moved, path), rest
 
             args = (
@@ -207,7 +207,7 @@ class Tile:
                 by_path(fresh),
                 by_path(stream.paths),
             )
-            return stops, *self.each(move, echoes, *args), turn + 1
+            return stops, *self.each(move, lagged, *args), turn + 1
 
         def unfinished(loop: Any) -> jax.Array:
             return (loop[0] < end).any()
@@ -220,13 +220,15 @@ class Tile:
         def if_needed(_: jax.Array, loop: Any) -> Any:
             return lax.cond(unfinished(loop), piece, lambda same: same, loop)
 
-        return lax.fori_loop(0, len(self.walk.equations.breaks) + 1, if_needed, loop)[1]
+        return lax.fori_loop(0, len(self.stepper.equations.breaks) + 1, if_needed, loop)[1]
 
     def _jumps(self, path: Path, t: Scalar, end: Scalar, stream: Stream) -> Path:
         """Every path's events up to `end`, however many there are."""
 
         def move(system: System, now: Scalar, path: Path, wait: Scalar, choice: Scalar) -> tuple[Scalar, Path]:
-            reached, moved = self.walk.jump(system, path, now, self.walk.next_stop(system, now, end), wait, choice)
+            reached, moved = self.stepper.jump(
+                system, path, now, self.stepper.next_stop(system, now, end), wait, choice
+            )
             # A path that has arrived jumps from `end` to `end`, which only an event could notice.
             return reached, _choose(now < end, moved, path) if path.holding else moved
 

@@ -1,4 +1,4 @@
-"""Carrying out a study: once, or at each point of a sweep."""
+"""Running a study: once, or at each point of a sweep."""
 
 import re
 import warnings
@@ -15,7 +15,7 @@ from jaxepi.model.model import checked_overrides
 from jaxepi.studies.response import Response
 
 
-def conduct(
+def run_study(
     study: Callable[[Response], xr.Dataset],
     model: Model,
     names: Sequence[str],

@@ -18,14 +18,14 @@ _NEUTRAL = 1e-9  # of the largest eigenvalue; a closed population has a zero one
 
 
 @dataclass(frozen=True)
-class Rest:
+class SteadyState:
     model: Model
     at: str | None = None  # the endemic equilibrium, or else the disease-free one, or else neither
     attracts: bool = False
     population: float | None = None  # the largest at any equilibrium; None if a compartment counts without end
 
     @classmethod
-    def of(cls, runs: Runs) -> Rest:
+    def of(cls, runs: Runs) -> SteadyState:
         model, equations = runs.settings.model, runs.equations
         changing = any(expr.reads & {"time", "input"} for expr in equations.dynamics)
         if changing or equations.events or equations.delays:

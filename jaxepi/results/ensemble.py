@@ -1,0 +1,73 @@
+"""The numbers of a run: what `Result` adds files and plots to, and all that a plot reads."""
+
+from __future__ import annotations
+
+import json
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from jaxepi.model import Model
+from jaxepi.results.statistics import NotRequested, Statistics
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+OUTCOME = "outcome_"  # what the names of the outcomes' statistics start with in the dataset
+
+
+class Ensemble(Statistics):
+    """The statistics of the saved variables and of the outcomes, with a record of the run."""
+
+    @property
+    def outcomes(self) -> Statistics:
+        """The same statistics over `outcome`, of the paths that never failed."""
+        if OUTCOME + "mean" not in self._dataset:
+            raise NotRequested('this result has no outcomes. Run simulate() with outcomes={"peak": "peak(I)"}.')
+        return Statistics(self._dataset, OUTCOME)
+
+    @property
+    def negative(self) -> xr.DataArray:
+        """How many paths ever had a compartment below zero."""
+        return self._get("negative")
+
+    @property
+    def failed(self) -> xr.DataArray:
+        """How many paths stopped being finite."""
+        return self._get("failed")
+
+    @property
+    def count(self) -> xr.DataArray:
+        """How many paths the statistics use at each time."""
+        return self._get("count")
+
+    @property
+    def steps(self) -> xr.DataArray:
+        """How many steps each path took, with those cut by events."""
+        return self._get("steps")
+
+    @property
+    def step_size(self) -> xr.DataArray:
+        """The longest scheduled step on the way to each save."""
+        return self._get("step_size")
+
+    @cached_property
+    def model(self) -> Model:
+        """The model as it was run, with `params` and `initial` in it."""
+        return Model(**json.loads(self._dataset.attrs["model"]))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return json.loads(self._dataset.attrs["settings"])
+
+    @property
+    def seed(self) -> int:
+        return self.settings["seed"]
+
+    @property
+    def versions(self) -> dict[str, str]:
+        return json.loads(self._dataset.attrs["versions"])
+
+    def to_xarray(self) -> xr.Dataset:
+        """Everything, as one Dataset. The names of the outcomes' statistics start with "outcome_"."""
+        derived = {"std": self.std} | ({"corr": self.corr} if hasattr(self, "cov") else {})
+        return self._dataset.assign(derived)
