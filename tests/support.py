@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxepi
 from jaxepi.dynamics import Equations, System
@@ -53,3 +54,14 @@ def assert_within(estimate, truth, standard_error, sigmas=4.0):
 def variance_error(paths):
     """The standard error of the sample variance along the last axis."""
     return ((paths - paths.mean(-1, keepdims=True)) ** 2).std(-1) / np.sqrt(paths.shape[-1])
+
+
+def assert_distributed_as(draws, law):
+    """A chi-square test on bins of about equal probability."""
+    assert (draws == np.round(draws)).all()
+    edges = np.unique(law.ppf(np.linspace(0.001, 0.999, 40)))
+    expected = np.diff([0, *law.cdf(edges), 1]) * len(draws)
+    observed = np.bincount(np.searchsorted(edges, draws), minlength=len(expected))
+    used = expected > 1e-6
+    assert observed[~used].sum() == 0
+    assert stats.chisquare(observed[used], expected[used] * len(draws) / expected[used].sum()).pvalue > 1e-4

@@ -1,45 +1,52 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import jaxepi
 
 LAYERS = [
-    "cli",
-    "studies",
-    "catalog",
-    "analysis",
-    "engine",
-    "results",
-    "formats",
-    "schemes",
-    "model",
-    "tables",
-    "errors",
+    *("cli", "studies", "analysis", "engine.__init__", "engine.simulate", "engine.solve"),
+    *("engine.execution", "engine.planning", "engine.backends", "engine.kernel"),
+    *("results", "formats", "schemes", "dynamics", "model", "tables", "batches", "errors"),
 ]
 PACKAGE = Path(jaxepi.__file__).parent
+MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
 
 
-def imported_layers(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(module):
+    """The package's own modules that it names anywhere, also inside functions and for type checkers."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             names = [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
+            assert node.level == 0, f"{module} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             continue
-        names = [name for name in names if name != "jaxepi.__version__"]
-        yield from ([*name.split("."), "the top"][1] for name in names if name.split(".")[0] == "jaxepi")
+        for name in (name.removeprefix("jaxepi.") for name in names if name.startswith("jaxepi.")):
+            parent = name.rpartition(".")[0]
+            guesses = name, f"{name}.__init__", parent, f"{parent}.__init__"
+            if name != "__version__":
+                yield next(guess for guess in guesses if guess in MODULES)
 
 
-def test_imports_run_down_the_layers():
-    files = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or path.stem == "errors"]
-    assert len(files) > 50
-    for path in files:
-        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        assert set(imported_layers(path)) <= set(LAYERS[own:]), path
+def layer(module):
+    return next(i for i, name in enumerate(LAYERS) if f"{module}.".startswith(f"{name}."))
+
+
+def test_imports_run_down_the_layers_and_never_in_a_circle():
+    graph = {module: set(imports(module)) for module in MODULES if not module.startswith("__")}
+    assert len(graph) > 50
+    for module, imported in graph.items():
+        assert all(layer(other) >= layer(module) for other in imported), module
+    TopologicalSorter(graph).prepare()
+
+
+def test_the_language_needs_no_jax():
+    code = "import sys, jaxepi; jaxepi.load('seir'); print('jax' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 
 def test_every_public_name_loads_and_no_global_setting_changes():

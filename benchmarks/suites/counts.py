@@ -76,14 +76,19 @@ def with_numpy(paths: int) -> np.ndarray:
 def run(scale: float) -> Iterator[Row]:
     paths = scaled(100_000, scale)
     contests = {
-        "ssa": (1, {f"Numba on {CORES} threads": with_numba, "rebop": with_rebop}),
-        "binomial": (2, {"NumPy": with_numpy}),
+        "ssa": {f"Numba on {CORES} threads": with_numba, "rebop": with_rebop},
+        "binomial": {"NumPy": with_numpy},
     }
-    for scheme, (target, peers) in contests.items():
+    for scheme, peers in contests.items():
         ours = partial(jaxepi.simulate, MODEL, scheme=scheme, paths=paths)
-        timings = race({"ours": ours, **{name: partial(peer, paths) for name, peer in peers.items()}}, rounds=3)
+        timings = race({"ours": ours, **{name: partial(peer, paths) for name, peer in peers.items()}}, rounds=5)
         own = timings.pop("ours")
         for name, timing in timings.items():
             require_same_means(name, timing.answer, own.answer, paths)
             detail = f"{own.seconds:.2f} and {timing.seconds:.2f} s for {paths:,} paths"
-            yield Row(f"`{scheme}` against {name}", timing.seconds / own.seconds, target, detail)
+            yield Row(
+                f"`{scheme}` against {name}",
+                timing.seconds / own.seconds,
+                {"rebop": 1, "NumPy": 10}.get(name, 2),
+                detail,
+            )

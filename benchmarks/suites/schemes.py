@@ -33,4 +33,4 @@ def _implicit(scale: float) -> Iterator[Row]:
     require_same_means("NumPy", timings["NumPy"].answer, timings["ours"].answer, paths)
     mine, theirs = (1e6 * timing.seconds / (paths * steps) for timing in timings.values())
     detail = f"{mine:.2f} and {theirs:.2f} µs a path-step"
-    yield Row("`theta_milstein` on `tuberculosis` against batched NumPy", theirs / mine, 20, detail)
+    yield Row("`theta_milstein` on `tuberculosis` against batched NumPy", theirs / mine, 35, detail)

@@ -82,8 +82,8 @@ def run(scale: float) -> Iterator[Row]:
 
     def compile_time(ages: int) -> float:
         start = time.perf_counter()
-        jaxepi.simulate(seir(ages), t_end=0, paths=2)
+        jaxepi.simulate(seir(ages), t_end=0, paths=2, backend="xla")
         return time.perf_counter() - start
 
     few, many = (min(compile_time(ages + k) for k in range(3)) for ages in (4, 128))
-    yield Row("Time to compile 128 strata, over 4", many / few, None, f"{many:.1f} and {few:.1f} s")
+    yield Row("Time for XLA to compile 128 strata, over 4", many / few, None, f"{many:.1f} and {few:.1f} s")

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +14,7 @@ import xarray as xr
 
 from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.tiles import compiled, joined, lanes_for, split
+from jaxepi.batches import even_batches, in_order
 from jaxepi.dynamics import Equations
 from jaxepi.errors import ModelError, quote, warn
 from jaxepi.model import Model, Points, require_model
@@ -120,17 +119,12 @@ class Problem:
     def gather(self, analyse: Callable[[Problem], np.ndarray], repeats: int = 1) -> np.ndarray:
         """`analyse` on a few rows at a time, so that their matrices, `repeats` for each, fit in memory."""
         most = min(max(_ENTRIES_AT_ONCE // (self.size**2 * repeats), 1), _POINTS_AT_ONCE)
-        count = math.ceil(len(self) / math.ceil(len(self) / most))  # in equal parts, so the threads end together
-        parts = [self[i : i + count] for i in range(0, len(self), count)]
+        parts = [self[rows] for rows in even_batches(most, len(self))]
         found: list[np.ndarray] = []
-        pool = ThreadPoolExecutor(_THREADS)
-        try:
-            for values in pool.map(analyse, parts) if len(parts) > 1 else map(analyse, parts):
-                if not found and values[0].nbytes * len(self) > psutil.virtual_memory().available / 2:
-                    raise ModelError(f"the answer at {len(self):,} points would not fit in memory. Sweep fewer values.")
-                found.append(values)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        for values in in_order(analyse, parts, _THREADS) if len(parts) > 1 else map(analyse, parts):
+            if not found and values[0].nbytes * len(self) > psutil.virtual_memory().available / 2:
+                raise ModelError(f"the answer at {len(self):,} points would not fit in memory. Sweep fewer values.")
+            found.append(values)
         return np.concatenate(found)
 
     def note(self, text: str) -> None:

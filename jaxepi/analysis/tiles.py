@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi.batches import batches, filled
 from jaxepi.dynamics import Equations, State, System
 from jaxepi.model.expression import TIME
 from jaxepi.model.inputs import Series
@@ -78,11 +79,7 @@ def compiled(
 def split(array: np.ndarray, lanes: int) -> list[np.ndarray]:
     """An array with the points first, as tiles with the points last. The last point fills the last tile."""
     array = array.transpose(*range(1, array.ndim), 0)
-    tiles = [array[..., first : first + lanes] for first in range(0, array.shape[-1], lanes)]
-    padded, filled = np.empty((*array.shape[:-1], lanes)), tiles[-1].shape[-1]
-    padded[..., :filled], padded[..., filled:] = tiles[-1], array[..., -1:]
-    tiles[-1] = padded
-    return [np.ascontiguousarray(tile) for tile in tiles]
+    return [np.ascontiguousarray(array[..., filled(rows, lanes)], float) for rows in batches(lanes, array.shape[-1])]
 
 
 def joined(tiles: Sequence[Any], count: int) -> Any:

@@ -139,6 +139,7 @@ def with_ensemble(command: Command) -> Command:
         click.option("--paths", callback=parsed(number), metavar="N", help="How many paths."),
         click.option("--seed", type=int, help="The random seed."),
         click.option("--workers", type=int, help="How many threads; every core by default."),
+        click.option("--backend", help="auto (the default), native or xla."),
     ]
     for option in reversed(options):
         command = option(command)

@@ -1,5 +1,6 @@
 """The array functions of expressions under JAX: `jax.numpy`, but with slopes that stay finite."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -42,3 +43,11 @@ def power(base: Any, exponent: Any) -> jax.Array:
 
 def matmul(matrix: Any, vector: Any) -> jax.Array:
     return jnp.matmul(matrix, vector, precision="highest")
+
+
+def polynomial(coefficients: Sequence[Any], x: jax.Array) -> jax.Array:
+    """With the constant term first."""
+    total: Any = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total

@@ -3,10 +3,13 @@
 import jax
 import jax.numpy as jnp
 
+from jaxepi.dynamics.lanes import count_while, row
 from jaxepi.model.inputs import Series
 
 
+@jax.jit
 def input_at(series: Series, t: jax.Array) -> jax.Array:
-    times, values, slopes = map(jnp.asarray, series)
-    i = jnp.maximum(jnp.searchsorted(times, t, side="right", method="scan_unrolled") - 1, 0)
-    return values[i] + slopes[i] * jnp.maximum(t - times[i], 0)
+    later = len(series.times) - 1
+    piece = count_while(lambda k: row(series.times, k + 1) <= t, later, later)
+    start, value, slope = (row(column, piece) for column in series)
+    return value + slope * jnp.maximum(t - start, 0)

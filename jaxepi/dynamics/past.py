@@ -2,52 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxepi.dynamics.lanes import count_while, row
 from jaxepi.dynamics.state import Scalar
 
 
 class Past(NamedTuple):
-    """The delayed compartments at the start of each recent step."""
+    """The time and the delayed compartments at the start of each recent step, in rings that start as zeros."""
 
-    times: jax.Array  # rising, the newest last
-    rings: dict[int, jax.Array]  # by compartment; written in place, so they wrap around
-    newest: jax.Array  # the rings' row of the newest time
-    rows: jax.Array  # how many rows are in use: the fewer, the more stay in cache
+    times: jax.Array
+    rings: dict[int, jax.Array]  # by compartment
+    newest: jax.Array  # its row
+    rows: jax.Array  # how many are in use: the fewer, the more stay in cache
 
-    @classmethod
-    def empty(cls, now: Mapping[int, jax.Array], depth: int, rows: jax.Array) -> Past:
-        rings = {i: jnp.zeros((depth, *value.shape), value.dtype) for i, value in now.items()}
-        times = jnp.arange(-depth, 0).astype(next(iter(rings.values())).dtype)
-        return cls(times, rings, jnp.zeros_like(rows), rows)
-
-    def record(self, t: Scalar, now: Mapping[int, jax.Array]) -> Past:
-        row = (self.newest + 1) % self.rows
-        rings = {i: jax.lax.dynamic_update_index_in_dim(ring, now[i], row, 0) for i, ring in self.rings.items()}
-        return Past(jnp.append(self.times[1:], t.astype(self.times.dtype)), rings, row, self.rows)
+    def following(self) -> jax.Array:
+        """The row for the next record."""
+        return jnp.where(self.newest + 1 < self.rows, self.newest + 1, 0)
 
     def at(self, compartment: int, then: Scalar, t: Scalar, present: jax.Array) -> jax.Array:
         """Interpolate between the records, and from the last of them to `present`, at `t`."""
-        last = len(self.times) - 1
-        i = jnp.clip(jnp.searchsorted(self.times, then, side="right", method="scan_unrolled") - 1, 0, last)
 
-        def record(k: jax.Array) -> jax.Array:
-            row = (self.newest - (last - k)) % self.rows
-            return jax.lax.dynamic_index_in_dim(self.rings[compartment], row, keepdims=False)
+        def aged(ring: jax.Array, age: jax.Array) -> jax.Array:
+            return row(ring, self.newest - age + jnp.where(age > self.newest, self.rows, 0))
 
-        following = jnp.minimum(i + 1, last)
-        until, later = jnp.where(i == last, t, self.times[following]), jnp.where(i == last, present, record(following))
-        return _between(then, self.times[i], record(i), until, later)
+        age = count_while(lambda age: aged(self.times, age) > then, self.rows - 1, len(self.times) - 1)
+        ring, younger = self.rings[compartment], jnp.maximum(age - 1, 0)
+        until = jnp.where(age == 0, t, aged(self.times, younger))
+        later = jnp.where(age == 0, present, aged(ring, younger))
+        return _between(then, aged(self.times, age), aged(ring, age), until, later)
 
 
 class Lagged(NamedTuple):
     """What one `delay()` looks back at during one step.
 
-    A scheme gets this and not the `Past`, which XLA would copy whole on its way into any inner loop.
+    It is looked up once for all of a scheme's stages.
     """
 
     t: Scalar  # at which the step starts

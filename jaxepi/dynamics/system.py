@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxepi.dynamics import arithmetic
 from jaxepi.dynamics.equations import Equations
@@ -160,7 +161,8 @@ class System:
 
         if not self.equations.strata:
             return slope(1.0)
-        return jnp.diagonal(jax.vmap(slope)(jnp.eye(self.equations.strata, dtype=self.dtype)))
+        own = np.eye(self.equations.strata, dtype=bool)
+        return jnp.where(own, jax.vmap(slope)(own.astype(self.dtype)), 0).sum(0)
 
 
 def constant_values(constants: Iterable[Expr], parameters: Mapping[str, Any], dtype: Any) -> list[jax.Array]:
@@ -169,5 +171,5 @@ def constant_values(constants: Iterable[Expr], parameters: Mapping[str, Any], dt
 
 
 def total(terms: Iterable[Any]) -> Any:
-    """A sum that adds no zero to start with, which XLA would have to keep."""
+    """A sum that adds no zero to start with, which a compiler would have to keep."""
     return reduce(lambda a, b: a + b, list(terms) or [0.0])

@@ -41,6 +41,7 @@ def simulate(
     antithetic: bool | None = None,
     rtol: float | None = None,
     brownian_dt: float | None = None,
+    backend: str | None = None,
     checkpoint: PathLike | None = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -68,6 +69,7 @@ def simulate(
         antithetic: Whether each odd path mirrors the noise of the one before it (no).
         rtol: Stop once every outcome's standard error is this share of its mean, with `paths` as the cap.
         brownian_dt: Build each increment from steps this long, so that runs with different dt share their paths.
+        backend: "native" (one fused loop, on a CPU), "xla", or "auto" (the default) for the first wherever it wins.
         checkpoint: A file that keeps the progress. The same call resumes from it, and more `paths` extend it.
         executor: A `dask.distributed.Client`, whose workers then run the paths.
         progress: Whether to show a bar (on a terminal or in a notebook).

@@ -13,12 +13,12 @@ import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
-from jaxepi.engine.backends.xla.tile import Carry, Data, Program, Tile
+from jaxepi.engine.backends.base import Layout
+from jaxepi.engine.backends.xla.tile import Carry, Tile
+from jaxepi.engine.kernel.program import Data, Program, Stretch
 from jaxepi.engine.kernel.random import hashed
 from jaxepi.engine.kernel.step import FAILED
-from jaxepi.engine.planning.layout import Layout
 from jaxepi.engine.planning.plan import Plan, TileId
-from jaxepi.engine.planning.schedule import Stretch
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import ModelError, quote
 from jaxepi.model import Model, require_model
@@ -84,7 +84,7 @@ def solve(
                 )
             shared[name] = jnp.broadcast_to(value.astype(float), shared[name].shape)
     data = data._replace(shared=shared, key=data.key if key is None else hashed(_words(key)))
-    program = replace(plan.kernel.program, layout=Layout(1, 1), depth=plan.delay_rows, differentiable=True)
+    program = replace(plan.program, depth=plan.delay_rows, differentiable=True)
     steps = plan.schedule.single_steps()
     saves = np.flatnonzero(np.append(plan.schedule.stretches.saved[0], steps.saved))
     values = _path(program, data, Stretch(*(column[: saves[-1]] for column in steps)))[saves]
@@ -94,7 +94,7 @@ def solve(
 @partial(jax.jit, static_argnums=0)
 def _path(program: Program, data: Data, steps: Stretch) -> jax.Array:
     """The variables at the start and after every step."""
-    tile = Tile(program, data)
+    tile = Tile(program, Layout(1, 1), data)
 
     def read(carry: Carry) -> jax.Array:
         values, marks = tile.read(carry)

@@ -26,7 +26,7 @@ TABLES = (*TEXTS, *_NAMED, "noise", "disease", "scenarios", "run", "history", "e
 RUN_KEYS = (
     *("t_end", "dt", "scheme", "noise", "paths", "seed", "params", "initial", "sweep", "save_every", "save_at"),
     *("variables", "outcomes", "quantiles", "covariance", "keep_paths", "dtype", "workers"),
-    *("antithetic", "rtol", "brownian_dt"),
+    *("antithetic", "rtol", "brownian_dt", "backend"),
 )
 # A result's own dimensions and columns.
 RESERVED = (

@@ -114,12 +114,14 @@ class Points:
         dims, shaped = self._shaped(values, coords)
         return xr.DataArray(shaped, self._with_own(coords), dims)
 
-    def dataset(self, arrays: Mapping[str, tuple[np.ndarray, Labels]]) -> xr.Dataset:
+    def dataset(self, arrays: Mapping[str, tuple[np.ndarray, Labels]], **unswept: Any) -> xr.Dataset:
         """Several at once. Labelled one by one, xarray would take longer to align them than a small run takes."""
         import xarray as xr
 
         coords = {name: labels for _, own in arrays.values() for name, labels in own.items()}
-        return xr.Dataset({name: self._shaped(*array) for name, array in arrays.items()}, self._with_own(coords))
+        return xr.Dataset(
+            {name: self._shaped(*array) for name, array in arrays.items()} | unswept, self._with_own(coords)
+        )
 
     def _shaped(self, values: np.ndarray, coords: Labels) -> tuple[list[str], np.ndarray]:
         return [*self.sizes, *coords], values.reshape((*self.sizes.values(), *values.shape[1:]))

@@ -4,40 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-
-
-def shifted_sums(values: list[jax.Array], alive: jax.Array, axis: int) -> jax.Array:
-    """For each of `values`, in one pass along `axis`: a count, a shift, two sums of powers, and the extremes.
-
-    The shift is a living path's value, so the squares keep their digits however far the mean is from zero.
-    """
-
-    def combine(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        return (
-            a[0] + b[0],
-            a[1] + b[1],
-            jnp.where(b[2] < a[2], b[2], a[2]),
-            jnp.where(b[3] > a[3], b[3], a[3]),
-        )
-
-    lane = lax.broadcasted_iota(jnp.int32, alive.shape, axis)
-    paths, living = lax.reduce(
-        (alive.astype(jnp.int32), jnp.where(alive, lane, alive.shape[axis])),
-        (np.int32(0), np.int32(alive.shape[axis])),
-        lambda a, b: (a[0] + b[0], jnp.minimum(a[1], b[1])),
-        (axis,),
-    )
-    value, along = jnp.stack(values).astype(float), axis + 1  # stacked, they compile as one
-    shift = jnp.take_along_axis(value, jnp.expand_dims(living, (0, along)), along, mode="clip")
-    shift = jnp.where(jnp.isfinite(shift), shift, 0)
-    gap = jnp.where(alive, value - shift, 0)
-    terms = gap, gap * gap, jnp.where(alive, value, jnp.inf), jnp.where(alive, value, -jnp.inf)
-    sums = lax.reduce(terms, (0.0, 0.0, np.inf, -np.inf), combine, (along,))
-    return jnp.stack(jnp.broadcast_arrays(paths.astype(float), jnp.where(paths > 0, shift.squeeze(along), 0), *sums), 1)
 
 
 class Moments(NamedTuple):
@@ -52,8 +19,11 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, sums: np.ndarray) -> Moments:
-        """From `shifted_sums` at each time."""
-        paths, shift, first, second, low, high = sums.transpose(2, 0, 1, 4, 3)
+        """From a count, a shift, the sums of value - shift and of its square, and the extremes, at each time.
+
+        The shift is a living path's value, so the squares keep their digits however far the mean is from zero.
+        """
+        paths, shift, first, second, low, high = sums.transpose(2, 0, 1, 4, 3).copy()
         with np.errstate(all="ignore"):  # paths on their way to failing overflow first
             offset = first / np.maximum(paths, 1)
             squares = np.where(second == np.inf, second, np.maximum(second - first * offset, 0))

@@ -1,6 +1,7 @@
 """What a scheme is."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, ClassVar, Protocol
 
@@ -41,6 +42,9 @@ class Dice(Protocol):
 
     def uniforms(self, stream: Any, shape: tuple[int, ...] = ()) -> tuple[jax.Array, jax.Array]:
         """Two independent arrays, uniform on (0, 1). Each whole number `stream` gives others."""
+
+    def in_each(self, sample: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+        """`sample(dice, *arrays)`, which must treat their entries independently. It may be given one at a time."""
 
 
 class CountScheme(Scheme):

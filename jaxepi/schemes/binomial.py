@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jaxepi.dynamics import Scalar, State, System
 from jaxepi.dynamics.system import total
 from jaxepi.schemes.base import CountScheme
-from jaxepi.schemes.counts import binomial, poisson
-from jaxepi.schemes.vectorised import log1p
+from jaxepi.schemes.counts import binomial, binomial_share, poisson
 
 
 class Binomial(CountScheme):
@@ -37,8 +36,7 @@ class Binomial(CountScheme):
             left[i] = x[i] - leaving
             for k, f in enumerate(competing[:-1], 1):
                 others = total(rates[g] for g in competing[k:])
-                hazard = jnp.where(rates[f] > 0, log1p(rates[f] / others), 0)
-                fired[f] = binomial(dw, next(streams), leaving, hazard)
+                fired[f] = binomial_share(dw, next(streams), leaving, rates[f], others)
                 leaving = leaving - fired[f]
             fired[competing[-1]] = leaving
         for f, needs in enumerate(sources):

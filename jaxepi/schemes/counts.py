@@ -1,85 +1,124 @@
-"""Exact binomial draws, shaped to vectorise across paths."""
+"""Exact binomial and Poisson draws, shaped to vectorise across paths.
 
-import math
+Each counts the rarer outcome: by inversion if that is expected up to 160 times, and otherwise by rejection.
+"""
+
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxepi.dynamics.elementary import log, log1p
+from jaxepi.dynamics.lanes import in_any_lane, seldom
 from jaxepi.schemes.base import Dice
-from jaxepi.schemes.vectorised import across_paths, expm1, log1p
 
-_INVERSION_LIMIT = 160  # on trials × hazard: beyond it, summing the terms costs more than rejection
-_TERMS_A_ROUND = 16
+_INVERSION_LIMIT = 160  # beyond it, summing the terms costs more than rejection
+_TERMS_A_ROUND = 8
 _ATTEMPTS = 64  # streams set aside for one draw; rejection fails 63 times with a chance below 1e-30
-_TRIALS_PER_MEAN = 2.0**36
+_POISSON_CHANCE = 2.0**-100  # a binomial with this chance is Poisson's law to the last bit
+_BELOW_ONE = 1 - 2.0**-42  # the terms add up to more than this, whatever their rounding
+
+
+def _sampler(sample: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """It is traced once for all its draws, and the dice decide whether strata wait for each other."""
+    traced = jax.jit(sample)
+    return wraps(sample)(lambda dice, draw, *arrays: dice.in_each(lambda own, *x: traced(own, draw, *x), *arrays))
+
+
+@_sampler
+def binomial(dice: Dice, draw: int, trials: jax.Array, hazard: jax.Array) -> jax.Array:
+    """How many of `trials` succeed, each with probability 1 - exp(-hazard). Each `draw` is independent."""
+    hazard = jnp.where(hazard > 0, hazard, 0)
+    odds = jnp.expm1(hazard)
+    likely = odds > 1
+    odds, hazard = seldom(likely, lambda: (1 / odds, log1p(1 / odds)), (odds, hazard))
+    rarer = _rarer(dice, draw, trials, odds, hazard)
+    return jnp.where(likely, trials - rarer, rarer)
+
+
+@_sampler
+def binomial_share(dice: Dice, draw: int, trials: jax.Array, own: jax.Array, others: jax.Array) -> jax.Array:
+    """The same, with probability own / (own + others)."""
+    likely = own > others
+    odds = jnp.where(likely, others, own) / jnp.where(likely, own, others)
+    odds = jnp.where(odds > 0, odds, 0)
+    rarer = _rarer(dice, draw, trials, odds, log1p(odds))
+    return jnp.where(likely, trials - rarer, rarer)
+
+
+@_sampler
+def poisson(dice: Dice, draw: int, mean: jax.Array) -> jax.Array:
+    chance = jnp.full_like(mean, _POISSON_CHANCE)
+    return _rarer(dice, draw, mean / _POISSON_CHANCE, chance, chance)
 
 
 @jax.jit
-def binomial(dice: Dice, draw: int, trials: jax.Array, hazard: jax.Array) -> jax.Array:
-    """How many of `trials` succeed, each with probability 1 - exp(-hazard). Each `draw` is independent."""
-    usable = (trials > 0) & (trials < jnp.inf) & (hazard > 0)
-    trials, hazard = jnp.where(usable, trials, 0), jnp.where(usable, jnp.minimum(hazard, 100), 0)
-    odds = expm1(hazard)
-    p, q = odds / (1 + odds), 1 / (1 + odds)
-    # Inversion counts the successes if they are few, or else the failures. Rejection needs ten of each.
-    direct = trials * hazard <= _INVERSION_LIMIT
-    inverted = direct | (trials * q < 10)
-    uniform, _ = dice.uniforms(draw * _ATTEMPTS, trials.shape)
-    none = jnp.exp(-jnp.where(inverted, trials, 0) * jnp.where(direct, hazard, log1p(1 / odds)))
-    counted = _invert(uniform, none, trials, jnp.where(direct, odds, 1 / odds))
-
-    def attempt(carry: tuple[jax.Array, jax.Array, Any]) -> tuple[jax.Array, jax.Array, Any]:
-        successes, done, attempts = carry
-        u, v = dice.uniforms(draw * _ATTEMPTS + attempts, trials.shape)
-        # Reading `done` keeps XLA from moving this work out of a loop that seldom runs.
-        rarer, accepted = _transformed_rejection(u, v, trials, jnp.where(done, 0.5, jnp.minimum(p, q)))
-        return (
-            jnp.where(done, successes, jnp.where(p > q, trials - rarer, rarer)),
-            done | accepted,
-            attempts + 1,
-        )
-
-    start = jnp.where(direct, counted, trials - counted), inverted, 1
-    return lax.while_loop(lambda carry: ~carry[1].all(), attempt, start)[0]
+def _rarer(dice: Dice, draw: Any, trials: jax.Array, odds: jax.Array, hazard: jax.Array) -> jax.Array:
+    """A binomial draw with `odds` of at most 1, of which `hazard` is log(1 + odds)."""
+    trials = jnp.where((trials > 0) & (trials < jnp.inf), trials, 0)
+    many = trials * hazard > _INVERSION_LIMIT
+    coarse, fine = dice.uniforms(draw * _ATTEMPTS, trials.shape)
+    uniform = jnp.where(many, 0, (coarse + (fine - 0.5) * 2.0**-32) * _BELOW_ONE)
+    counted = _invert(uniform, jnp.exp(-trials * hazard), trials, odds)
+    return seldom(many, lambda: _reject(dice, draw, trials, odds / (1 + odds), ~many), counted)
 
 
-def poisson(dice: Dice, draw: int, mean: jax.Array) -> jax.Array:
-    """A binomial of so many trials that its law is within 2e-11 of Poisson's."""
-    trials = jnp.maximum(jnp.ceil(mean), 1) * _TRIALS_PER_MEAN
-    return binomial(dice, draw, trials, mean / trials)
-
-
-@across_paths
 def _invert(uniform: jax.Array, none: jax.Array, trials: jax.Array, odds: jax.Array) -> jax.Array:
     """Take the probabilities of 0 (which is `none`), 1, 2, ... from `uniform` until it is spent."""
     top = (trials + 1) * odds
 
-    def subtract(carry: tuple[jax.Array, jax.Array, Any]) -> tuple[jax.Array, jax.Array, Any]:
-        before, term, first = carry
-        left, count = before, first
-        for k in range(1, _TERMS_A_ROUND + 1):
+    def subtract(carry: Any) -> Any:
+        left, term, count, k = carry
+        for _ in range(_TERMS_A_ROUND):
+            k, count = k + 1, count + jnp.where(left > 0, 1.0, 0.0)
+            term = term * (top * (1 / k) - odds)
             left = left - term
-            count = count + jnp.where(left > 0, 1.0, 0.0)
-            term = term * (top * (1 / (first + k)) - odds)
-        # Once spent, the same array holds minus the count: each array carried is a loop of its own.
-        return jnp.where(before > 0, jnp.where(left > 0, left, -count), before), term, first + _TERMS_A_ROUND
+        return left, term, count, k
 
-    spent = lax.while_loop(lambda carry: (carry[0] > 0).any(), subtract, (uniform, none, jnp.zeros(())))[0]
-    return jnp.minimum(abs(spent), trials)
+    start = uniform - none, none, jnp.zeros_like(uniform), jnp.zeros(())
+    return jnp.minimum(lax.while_loop(lambda carry: in_any_lane(carry[0] > 0), subtract, start)[2], trials)
 
 
-def _transformed_rejection(u: jax.Array, v: jax.Array, n: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A candidate and whether it stands, by Hörmann's BTRS (1993). It needs p ≤ 1/2 and n p ≥ 10."""
-    spread = jnp.sqrt(n * p * (1 - p))
+def _reject(dice: Dice, draw: Any, n: jax.Array, p: jax.Array, done: jax.Array) -> jax.Array:
+    """Hörmann's transformed rejection, BTRS (1993). It needs p ≤ 1/2 and n p ≥ 10."""
+    variance = n * p * (1 - p)
+    spread, precision, mode = jnp.sqrt(variance), 1 / variance, jnp.floor((n + 1) * p)
     b = 1.15 + 2.53 * spread
-    a = -0.0873 + 0.0248 * b + 0.01 * p
-    edge = 0.5 - abs(u - 0.5)
-    k = jnp.floor((2 * a / edge + b) * (u - 0.5) + n * p + 0.5)
-    mode = jnp.floor((n + 1) * p)
-    height = v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b)
-    log_ratio = (
+    a, scale = -0.0873 + 0.0248 * b + 0.01 * p, (2.83 + 5.1 / b) * spread
+
+    def attempt(carry: Any) -> Any:
+        found, done, attempts = carry
+        u, v = dice.uniforms(draw * _ATTEMPTS + attempts, n.shape)
+        edge = 1 / (0.5 - abs(u - 0.5))
+        k = jnp.floor((2 * a * edge + b) * (u - 0.5) + n * p + 0.5)
+        height = log(v * scale / (a * edge * edge + b))
+        low, high = log_ratio_bounds(abs(k - mode), precision)
+        possible = (k >= 0) & (k <= n)
+        unsure = ~done & possible & (height >= low) & (height <= high)
+        accepted = possible & (height <= seldom(unsure, lambda: log_ratio(k, mode, n, p), low))
+        return jnp.where(done, found, k), done | accepted, attempts + 1
+
+    return lax.while_loop(lambda carry: in_any_lane(~carry[1]), attempt, (jnp.zeros_like(n), done, 1))[0]
+
+
+def log_ratio_bounds(distance: jax.Array, precision: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Kachitvichyanukul and Schmeiser's squeeze (1988) on `log_ratio`, at a distance from the mode.
+
+    It holds within half the variance. Further out the ratio is below its value there, as it only falls.
+    """
+    near = distance * precision < 0.5
+    distance = jnp.where(near, distance, 0.5 / precision - 1)
+    centre = -0.5 * distance * distance * precision
+    width = distance * precision * ((distance * (distance * (1 / 3) + 0.625) + 1 / 6) * precision + 0.5)
+    return jnp.where(near, centre - width, -jnp.inf), centre + width
+
+
+def log_ratio(k: jax.Array, mode: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+    """Of the probability of `k` to that of the mode."""
+    return (
         (k - mode) * log1p(((n + 2) * p - (k + 1)) / ((1 - p) * (k + 1)))
         + (mode + 0.5) * log1p((mode - k) / (k + 1))
         + (n - mode + 0.5) * log1p((k - mode) / (n - k + 1))
@@ -88,11 +127,9 @@ def _transformed_rejection(u: jax.Array, v: jax.Array, n: jax.Array, p: jax.Arra
         - _stirling_error(k)
         - _stirling_error(n - k)
     )
-    return k, (k >= 0) & (k <= n) & (height <= jnp.exp(log_ratio))
 
 
 def _stirling_error(k: jax.Array) -> jax.Array:
-    """log k! - [log √(2π) + (k + 1/2) log(k + 1) - (k + 1)], to 4e-6 at k = 1 and far closer beyond."""
+    """log k! - [log √(2π) + (k + 1/2) log(k + 1) - (k + 1)], to rounding for any k that is likelier than 1e-20."""
     z = 1 / (k + 1)
-    series = z * (1 / 12 - z * z * (1 / 360 - z * z / 1260))
-    return jnp.where(k == 0, 1 - math.log(math.tau) / 2, series)
+    return z * (1 / 12 - z * z * (1 / 360 - z * z * (1 / 1260)))

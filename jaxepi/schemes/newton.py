@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import reduce
-from operator import sub
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +26,8 @@ class _Search(NamedTuple):
 
 def newton(residual: Function, guess: State) -> State:
     """A root of `residual` near `guess`, or NaN if none is found. Its gradient is the implicit function's."""
-    return lax.custom_root(residual, guess, _iterate, lambda linear, value: _by_lapack(linear, value)(value))
+    traced = jax.jit(residual)  # once, for all its uses
+    return lax.custom_root(traced, guess, _iterate, lambda linear, value: _by_lapack(linear, value)(value))
 
 
 def _iterate(residual: Function, guess: State) -> State:
@@ -43,7 +43,7 @@ def _descend(residual: Function, y: State) -> _Search:
     """Newton's step from `y`, and more with its Jacobian while they shrink fast. Each costs a fraction of the first."""
     precision = jnp.finfo(y[0].dtype)
     eps, tiny = float(precision.eps), float(precision.tiny)
-    if y[0].ndim or len(y) > _LARGEST_UNROLLED:
+    if len(y) * y[0].size > _LARGEST_UNROLLED:
         solve = _by_lapack(jax.linearize(residual, y)[1], y)
     else:
         solve = _by_entries(residual, y)
@@ -72,25 +72,35 @@ def _by_lapack(linear: Function, like: State) -> Function:
 
 def _by_entries(residual: Function, y: State) -> Function:
     """The inverse of the Jacobian, by L U with an array for each entry. A poor pivot costs only an iteration."""
-    one = lax.optimization_barrier(jnp.ones((), y[0].dtype))  # XLA stores a quotient, and recomputes anything else
+    unknowns, size = _entries(y), len(y) * y[0].size
 
-    def column(j: int) -> State:
-        return jax.jvp(lambda entry: residual(State([*y[:j], entry, *y[j + 1 :]])), (y[j],), (jnp.ones_like(y[j]),))[1]
+    def column(j: int) -> list[jax.Array]:
+        def along(entry: jax.Array) -> list[jax.Array]:
+            return _entries(residual(_shaped([*unknowns[:j], entry, *unknowns[j + 1 :]], y)))
 
-    size = len(y)
+        return jax.jvp(along, (unknowns[j],), (jnp.ones_like(unknowns[j]),))[1]
+
     columns = [column(j) for j in range(size)]
-    entry: dict[tuple[int, int], Any] = {}  # L below the diagonal, and U on and above it
+    entry: dict[tuple[int, int], Any] = {}  # L below the diagonal, U above it, and on it the inverse of U
     for k in range(size):
         for i, j in [*((k, j) for j in range(k, size)), *((i, k) for i in range(k + 1, size))]:
-            left = reduce(sub, (entry[i, m] * entry[m, j] for m in range(k)), columns[j][i])
-            entry[i, j] = left / (entry[k, k] if i > j else one)
+            left = reduce(lax.sub, (lax.mul(entry[i, m], entry[m, j]) for m in range(k)), columns[j][i])
+            entry[i, j] = 1 / left if i == j else lax.mul(left, entry[k, k]) if i > j else left
 
     def solve(value: State) -> State:
-        x = list(value)
+        x = _entries(value)
         for i in range(size):
-            x[i] = reduce(sub, (entry[i, m] * x[m] for m in range(i)), x[i]) / one
+            x[i] = reduce(lax.sub, (lax.mul(entry[i, m], x[m]) for m in range(i)), x[i])
         for i in reversed(range(size)):
-            x[i] = reduce(sub, (entry[i, m] * x[m] for m in range(i + 1, size)), x[i]) / entry[i, i]
-        return State(x)
+            x[i] = reduce(lax.sub, (lax.mul(entry[i, m], x[m]) for m in range(i + 1, size)), x[i]) * entry[i, i]
+        return _shaped(x, y)
 
     return solve
+
+
+def _entries(x: State) -> list[jax.Array]:
+    return [entry for value in x for entry in (value if value.ndim else [value])]
+
+
+def _shaped(entries: list[jax.Array], like: State) -> State:
+    return like.unflatten(jnp.stack(entries)) if like[0].ndim else State(entries)

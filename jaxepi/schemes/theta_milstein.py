@@ -82,5 +82,7 @@ class ThetaMilstein(Scheme):
         def implied(y: State) -> State:
             return known + self.implicitness * span * system.drift(t + dt, y)
 
-        y = newton(lambda y: y - State(implied(y)[:size]), State(x[:size]))
+        # The noise is most of a short step's change. Where it is large, starting from it could find another root.
+        guess = x.map(lambda old, new: jnp.where(abs(new - old) < abs(old) / 4, new, old), known)
+        y = newton(lambda y: y - State(implied(y)[:size]), State(guess[:size]))
         return State([*y, *implied(y)[size:]])

@@ -15,7 +15,7 @@ import psutil
 import xarray as xr
 
 from jaxepi import analysis
-from jaxepi.engine.planning.layout import Layout
+from jaxepi.batches import even_batches
 from jaxepi.engine.planning.settings import Settings, named_outcomes
 from jaxepi.engine.simulate import simulate
 from jaxepi.errors import ModelError, located, quote, require_known, warn
@@ -28,6 +28,7 @@ from jaxepi.model.values import refuse_derived, whole_number
 OVER_TIME = "_over_time"  # ends the names of the arrays over time, in a dataset that has outcomes too
 _STATISTICS = {"mean": "mean", "std": "standard deviation", "var": "variance"}
 _NUMBERS_A_RUN = 1 << 22  # a run returns many statistics and a study keeps one, so long designs go in parts
+_FEWEST_POINTS = 128
 _OF_ONE_STATISTIC = "a study follows one statistic of the paths. Choose it with statistic=."
 _REFUSED = {
     "rtol": "every point of a study needs the same paths. Set paths= instead.",
@@ -102,14 +103,10 @@ class Response:
         """The outputs at each of `points`, with NaN for any that is not finite."""
         return np.concatenate(list(self.in_parts(points)))
 
-    def in_parts(self, points: np.ndarray, padded: bool = False) -> Iterator[np.ndarray]:
-        """If `padded`, runs fill whole tiles, so that designs of any length share one compilation."""
-        numbers = _NUMBERS_A_RUN // 8 if padded else _NUMBERS_A_RUN  # padding is work too
-        most = 1 << max((numbers // self.size).bit_length() - 1, 5)
-        most = len(points) if "checkpoint" in self.run else most
-        unit = min(self._points_in_a_tile(), most) if padded or len(points) > most else 1
-        for first in range(0, len(points), most):
-            values = self._evaluate(part := points[first : first + most], unit)
+    def in_parts(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        most = len(points) if "checkpoint" in self.run else max(_NUMBERS_A_RUN // self.size, _FEWEST_POINTS)
+        for rows in even_batches(most, len(points)):
+            values = self._evaluate(part := points[rows])
             if (lost := ~np.isfinite(values)).any():
                 point, output = np.argwhere(lost)[0]
                 where = ", ".join(f"{name} = {value:g}" for name, value in zip(self.names, part[point]))
@@ -119,17 +116,15 @@ class Response:
                 )
             yield np.where(lost, np.nan, values)
 
-    def _evaluate(self, points: np.ndarray, unit: int) -> np.ndarray:
-        """The run is padded to a multiple of `unit` points."""
-        size, count, values = len(points), len(self.outcomes), np.empty((len(points), self.size))
+    def _evaluate(self, points: np.ndarray) -> np.ndarray:
+        count, values = len(self.outcomes), np.empty((len(points), self.size))
         if not self.simulated.all():
             values[:, ~self.simulated] = analysis.r0(self.model, sweep=self._design(points)).values.reshape(-1, 1)
         if self.settings is not None:
-            padded = np.concatenate([points, points[-1:].repeat(-size % unit, axis=0)])
-            result = simulate(self.model, sweep=self._design(padded), **self.run)
+            result = simulate(self.model, sweep=self._design(points), **self.run)
 
             def rows(statistics: Any) -> np.ndarray:
-                return getattr(statistics, self.statistic).values.reshape(len(padded), -1)[:size]
+                return getattr(statistics, self.statistic).values.reshape(len(points), -1)
 
             if self.run["outcomes"]:
                 values[:, np.flatnonzero(self.simulated[:count])] = rows(result.outcomes)
@@ -139,11 +134,6 @@ class Response:
 
     def _design(self, points: np.ndarray) -> pd.DataFrame | None:
         return pd.DataFrame(points, columns=self.names) if self.names else None
-
-    def _points_in_a_tile(self) -> int:
-        """Or a multiple of that, for a model so wide that its tiles are smaller."""
-        paths = self.settings.paths if self.settings and self.noisy else None
-        return Layout.choose(1 << 20, paths, width=1, buffered=0, accelerator=False, pairs=False).points
 
     def describe(self, output: int) -> str:
         if output < len(self.outcomes):

@@ -13,9 +13,9 @@ import pytest
 import jaxepi
 from jaxepi import JaxepiWarning, ModelError
 from jaxepi.cli import main
+from jaxepi.engine.backends.base import Layout
 from jaxepi.engine.execution import checkpoint
 from jaxepi.engine.execution.fingerprint import differences, fingerprint
-from jaxepi.engine.planning.layout import Layout
 from jaxepi.engine.planning.plan import TileId
 from jaxepi.schemes import PrintedDenominator, SaturatingDenominator, Scheme, ThetaMilstein
 from tests.fixtures.long_runs import (
@@ -118,7 +118,7 @@ def test_a_run_resumes_in_the_tiles_that_it_began_with(path, monkeypatch):
     """As when it moves to a machine with an accelerator, where tiles are larger."""
     expected = straight()
     interrupt(monkeypatch, 5, checkpoint=path)
-    monkeypatch.setattr(Layout, "choose", lambda *_, **__: Layout(41, 1024))
+    monkeypatch.setattr("jaxepi.engine.planning.plan.choose_layout", lambda *_, **__: Layout(41, 1024))
     assert_same_bits(simulate(checkpoint=path), expected)
 
 
@@ -132,7 +132,7 @@ def test_a_wide_sweep_does_not_hold_its_checkpoint_in_memory(path, monkeypatch):
             tracemalloc.stop()
 
     straight()
-    monkeypatch.setattr(Layout, "choose", lambda *_, **__: PLAN.layout)
+    monkeypatch.setattr("jaxepi.engine.planning.plan.choose_layout", lambda *_, **__: PLAN.layout)
     monkeypatch.setattr("jaxepi.engine.execution.scratch.IN_MEMORY", 1)
     plain, writing, reading = peak(keep_paths=0), *(peak(keep_paths=0, checkpoint=path) for _ in range(2))
     assert max(writing, reading) - plain < path.stat().st_size / 4
@@ -302,3 +302,11 @@ def test_the_command_line_extends_refuses_and_protects_a_checkpoint(tmp_path, mo
     assert "would overwrite" in capsys.readouterr().err
     assert main([*command, "--paths", "1e6", "--rtol", "0.01", "--out", "precise.nc"]) == 0
     assert jaxepi.open_result("precise.nc").settings["paths"] < 10_000
+
+
+def test_a_run_resumes_on_the_back_end_that_began_it_unless_told_otherwise(path, monkeypatch):
+    interrupt(monkeypatch, 5, checkpoint=path, backend="xla")
+    assert_same_bits(simulate(checkpoint=path), straight(backend="xla"))
+    result = simulate(checkpoint=path, paths=5000, backend="native")
+    assert result.settings["backend"] == "native"
+    np.testing.assert_allclose(result.var, straight(paths=5000).var, rtol=1e-10)

@@ -72,7 +72,8 @@ def test_the_manuals_example(client, tmp_path, monkeypatch):
     assert_same_bits(names["result"], jaxepi.simulate(names["model"], paths=5000, **names["study"]))
 
 
-def test_each_worker_compiles_a_users_scheme_once(client):
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_each_worker_compiles_a_users_scheme_once(client, backend):
     class Damped(Scheme):
         damping: object
 
@@ -82,16 +83,23 @@ def test_each_worker_compiles_a_users_scheme_once(client):
     def count_compilations(dask_worker):
         import jax
 
+        from jaxepi.engine.backends.native import kernel, machine
+
         def hear(event, seconds, fun_name="", **_):
             dask_worker.compiled += event.endswith("backend_compile_duration") and "advance" in fun_name
 
-        dask_worker.compiled = 0
+        def counted(*arguments):
+            dask_worker.compiled += 1
+            return machine.Function(*arguments)
+
+        dask_worker.compiled, kernel.Function = 0, counted
+        jax.monitoring.clear_event_listeners()
         jax.monitoring.register_event_duration_secs_listener(hear)
 
     client.run(count_compilations)
     scheme = Damped(lambda dt: 1.0)  # which makes it Euler's
     for seed in range(2):
-        result = simulate(executor=client, scheme=scheme, seed=seed)
+        result = simulate(executor=client, scheme=scheme, seed=seed, backend=backend)
     assert list(client.run(lambda dask_worker: dask_worker.compiled).values()) == [1] * WORKERS
     np.testing.assert_allclose(result.mean, straight(seed=1).mean, rtol=1e-12)
 
@@ -136,7 +144,7 @@ def test_the_workers_hardware_decides_the_tiles(client, monkeypatch):
     monkeypatch.setattr(cluster.Cluster, "run", note_plan)
     with pytest.raises(KeyboardInterrupt):
         simulate(executor=client)
-    assert planned[0].kernel.accelerator and planned[0].layout.paths > plan_of().layout.paths
+    assert planned[0].accelerator and planned[0].layout.paths > plan_of().layout.paths
 
 
 def test_workers_with_another_release_are_refused(client, monkeypatch):
@@ -227,3 +235,18 @@ def test_without_dask_the_message_names_the_extra(monkeypatch):
     monkeypatch.delitem(sys.modules, "jaxepi.engine.execution.cluster")
     with pytest.raises(ModelError, match=r"dask\[distributed\]"):
         simulate(executor=object())
+
+
+def test_workers_on_one_node_share_out_its_devices():
+    node, elsewhere = [f"tcp://10.0.0.1:{port}" for port in (7001, 7002, 7003)], ["tcp://10.0.0.2:7001"]
+    assert [cluster.deal([0, 1, 2, 3], own, node[:2] + elsewhere) for own in node[:2]] == [[0, 2], [1, 3]]
+    assert [cluster.deal([0, 1], own, node) for own in node] == [[0], [1], [0]]
+    assert cluster.deal([0, 1], elsewhere[0], node + elsewhere) == [0, 1]
+
+
+def test_a_plan_for_an_accelerator_runs_on_the_workers_own_devices(client, monkeypatch):
+    expected = straight()
+    monkeypatch.setattr(cluster.Cluster, "has_accelerator", lambda self: True)
+    result = simulate(executor=client)
+    assert result.settings["backend"] == "xla"
+    np.testing.assert_allclose(result.mean, expected.mean, rtol=1e-7)  # the normals are single-precision

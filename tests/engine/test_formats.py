@@ -8,7 +8,7 @@ import xarray as xr
 
 import jaxepi
 from jaxepi import ModelError
-from tests.fixtures.format1 import CHECKPOINT, MODEL, RESULT, RUN
+from tests.fixtures.format1 import CHECKPOINT, COUNTED, MODEL, OWN_SCHEME, RESULT, RUN
 from tests.fixtures.long_runs import record_tiles
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*began this run:jaxepi.JaxepiWarning")
@@ -59,6 +59,27 @@ def test_a_checkpoint_extends_in_its_own_tiles(checkpoint, monkeypatch):
     assert sorted(tiles) == [(block, batch) for block in range(2) for batch in range(3, 7)]
     xr.testing.assert_equal(result.paths[..., :192], jaxepi.open_result(RESULT).paths[..., :192])
     assert_describes_its_paths(result, 400)
+
+
+def test_each_seed_keeps_its_brownian_paths():
+    np.testing.assert_allclose(jaxepi.simulate(MODEL, **RUN).paths, jaxepi.open_result(RESULT).paths, atol=1e-6)
+
+
+def test_a_checkpoint_of_counts_extends(tmp_path, monkeypatch):
+    path, tiles = shutil.copyfile(CHECKPOINT.with_stem("format1_counts"), tmp_path / "a"), record_tiles(monkeypatch)
+    result, survival = jaxepi.simulate(MODEL, checkpoint=path, paths=9000, **COUNTED), np.exp(-1)
+    assert sorted(tiles) == [(0, 1), (0, 2)] and result.count == 9000
+    assert abs(result.mean - 1000 * survival) < 4 * result.sem
+    assert abs(result.var / (1000 * survival * (1 - survival)) - 1) < 4 * np.sqrt(2 / 9000)
+
+
+def test_a_checkpoint_with_a_users_scheme_extends_and_says_what_it_cannot_check(tmp_path, monkeypatch):
+    expected = jaxepi.simulate(MODEL, paths=9000, **OWN_SCHEME)
+    path, tiles = shutil.copyfile(CHECKPOINT.with_stem("format1_own_scheme"), tmp_path / "a"), record_tiles(monkeypatch)
+    with pytest.warns(jaxepi.JaxepiWarning, match="cannot tell whether the code of your scheme has changed"):
+        result = jaxepi.simulate(MODEL, checkpoint=path, paths=9000, **OWN_SCHEME)
+    assert sorted(tiles) == [(0, 1), (0, 2)]
+    np.testing.assert_allclose(result.var, expected.var, rtol=1e-6)
 
 
 def test_a_later_format_of_checkpoint_asks_for_an_upgrade(checkpoint):

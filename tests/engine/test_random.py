@@ -13,7 +13,7 @@ PATHS = 1 << 19
 
 @jax.jit
 def _normals(key, step):
-    stream = Stream(key, jnp.arange(PATHS, dtype=jnp.uint32), step >= 0, step)
+    stream = Stream(key, jnp.arange(PATHS, dtype=jnp.uint32), step)
     return jnp.stack(stream.normals(4, (), 0, False))
 
 

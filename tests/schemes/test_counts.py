@@ -1,63 +1,13 @@
 """The count schemes against exact distributions."""
 
-from functools import cache
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 from jaxepi import JaxepiWarning, Model, ModelError, simulate
-from jaxepi.engine.kernel.random import Stream, key_of
-from jaxepi.schemes.counts import binomial, poisson
-from jaxepi.schemes.vectorised import expm1, log1p
-from tests.support import assert_within
+from tests.support import assert_distributed_as, assert_within
 
 both_schemes = pytest.mark.parametrize("scheme", ["ssa", "binomial"])
-
-
-def assert_distributed_as(draws, law):
-    """A chi-square test on bins of about equal probability."""
-    assert (draws == np.round(draws)).all()
-    edges = np.unique(law.ppf(np.linspace(0.001, 0.999, 40)))
-    expected = np.diff([0, *law.cdf(edges), 1]) * len(draws)
-    observed = np.bincount(np.searchsorted(edges, draws), minlength=len(expected))
-    used = expected > 1e-6
-    assert observed[~used].sum() == 0
-    assert stats.chisquare(observed[used], expected[used] * len(draws) / expected[used].sum()).pvalue > 1e-4
-
-
-@cache
-def sampler(function):
-    def draw(*args):
-        one = lambda path: function(Stream(jnp.asarray(key_of(3)), path, args[0] > -1), 0, *args)  # noqa: E731
-        return jax.vmap(one)(jnp.arange(100_000, dtype=jnp.uint32))
-
-    return jax.jit(draw)
-
-
-@pytest.mark.parametrize(
-    ("n", "p"),
-    [(1, 0.5), (7, 0.9), (1000, 0.002), (1000, 0.14), (1000, 0.16), (60, 0.97), (200, 0.94), (5000, 0.999), (1e9, 0.3)],
-)
-def test_binomial_draws(n, p):
-    with jax.enable_x64(True):
-        draws = np.asarray(sampler(binomial)(np.float64(n), -np.log1p(-p)))
-    assert_distributed_as(draws, stats.binom(int(n), p))
-
-
-@pytest.mark.parametrize("mean", [0.01, 3, 159, 161, 1e7])
-def test_poisson_draws(mean):
-    with jax.enable_x64(True):
-        assert_distributed_as(np.asarray(sampler(poisson)(np.float64(mean))), stats.poisson(mean))
-
-
-def test_vectorised_functions_are_accurate():
-    x = np.concatenate([10.0 ** np.linspace(-300, 2, 5000), -np.linspace(1e-9, 0.999999, 1000), [0]])
-    with jax.enable_x64(True):
-        np.testing.assert_allclose(jax.jit(expm1)(x), np.expm1(x), rtol=2e-15)
-        np.testing.assert_allclose(jax.jit(log1p)(x), np.log1p(x), rtol=2e-15)
 
 
 def final_size_law(susceptible, infectious, beta):

@@ -1,6 +1,8 @@
 """From the summaries of a run's blocks to a labelled result."""
 
+import sys
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -15,17 +17,26 @@ from jaxepi.results.summary import Summary
 def assemble(plan: Plan, summaries: Iterable[Summary]) -> Result:
     settings, points = plan.settings, plan.settings.points
     arrays: dict[str, np.ndarray] = {}
-    for block, summary in enumerate(summaries):
-        rows = plan.points_in(block)
-        for name, values in _by_point(plan, summary).items():
-            if name not in arrays:
-                arrays[name] = np.empty((len(points), *values.shape[1:]), values.dtype)
-            arrays[name][rows] = values[: rows.stop - rows.start]
+    with ThreadPoolExecutor(1) as meanwhile:
+        if "xarray" not in sys.modules:
+            meanwhile.submit(_load_xarray)
+        for block, summary in enumerate(summaries):
+            rows = plan.points_in(block)
+            for name, values in _by_point(plan, summary).items():
+                if name not in arrays:
+                    arrays[name] = np.empty((len(points), *values.shape[1:]), values.dtype)
+                arrays[name][rows] = values[: rows.stop - rows.start]
     labelled = {name: (values, _labels(plan, name)) for name, values in arrays.items()}
-    dataset = points.dataset({**labelled, "steps": (plan.steps, {})})
-    dataset["step_size"] = "time", plan.schedule.longest_steps()
+    dataset = points.dataset({**labelled, "steps": (plan.steps, {})}, step_size=("time", plan.schedule.longest_steps()))
     _warn_of_trouble(plan, arrays)
-    return Result.of(dataset, settings.model, settings.record())
+    return Result.of(dataset, settings.model, settings.record() | {"backend": plan.kernel.backend})
+
+
+def _load_xarray() -> None:
+    """It takes a second, with what it imports on first use, so it loads while the first kernel compiles."""
+    import xarray as xr
+
+    xr.Dataset({"values": ("label", np.zeros(1))}, {"label": ["a"]})
 
 
 def _by_point(plan: Plan, summary: Summary) -> dict[str, np.ndarray]:
@@ -78,13 +89,13 @@ def _warn_of_trouble(plan: Plan, arrays: dict[str, np.ndarray]) -> None:
         advice = "Look for a rate that turns negative or is not finite"
         if not settings.scheme.positive:
             advice = 'Try a smaller dt, or scheme="patankar"'
-        elif not plan.kernel.program.stepper.counts:
+        elif not plan.program.stepper.counts:
             advice = "Look for a rate or a compartment that stops being finite"
         warn(
             f"{settings.model.place}: {share(failed)} failed, the first by t = {time:g}. The statistics use "
             f"the paths still finite at each time; see `failed` and `count`. {advice}."
         )
-    if negative.any() and settings.scheme.positive and plan.kernel.program.stepper.equations.events:
+    if negative.any() and settings.scheme.positive and plan.program.stepper.equations.events:
         warn(
             f"{settings.model.place}: an event left a compartment below zero in {share(negative)}. Limit it with min()."
         )

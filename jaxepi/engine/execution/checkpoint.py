@@ -19,11 +19,12 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxepi import __version__
-from jaxepi.engine.execution.fingerprint import differences, fingerprint
+from jaxepi.engine.backends.base import Layout
+from jaxepi.engine.execution.fingerprint import code_is_unchecked, differences, fingerprint
 from jaxepi.engine.execution.locking import sole_use
 from jaxepi.engine.execution.scratch import ScratchFile
 from jaxepi.engine.execution.totals import Tally, Totals
-from jaxepi.engine.planning.layout import Layout
+from jaxepi.engine.planning.backend import choose_backend
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import ModelError, quote, warn
 from jaxepi.results.files import remove_scratch, require_writable, unwritable, whole_file
@@ -60,9 +61,11 @@ class Checkpoint(Totals):
     def __init__(self, path: Path, plan: Plan, scratch: ScratchFile) -> None:
         super().__init__(scratch)
         self.path, self.plan, self._fingerprint = path, plan, fingerprint(plan)
+        self._earlier_backend = None
         if path.exists():
             with path.open("rb") as file:
                 self._resume(file)
+        self.plan = choose_backend(self.plan, self._earlier_backend)
         self._unsaved, self._opened = False, time.monotonic()
         self._due = self._opened + SHORTEST_WAIT
 
@@ -94,6 +97,7 @@ class Checkpoint(Totals):
             "keep_paths": settings.keep_paths,
             "held": max(held.values()),
             "layout": asdict(self.plan.layout),
+            "backend": self.plan.kernel.backend,
             "blocks": len(held),
         }
         yield _MAGIC + f"{FORMAT_VERSION}\n{json.dumps(header)}\n".encode()
@@ -107,9 +111,15 @@ class Checkpoint(Totals):
         self._require_same_run(header)
         if header["jaxepi"] != __version__:
             warn(f"{self.path}: jaxepi {header['jaxepi']} began this run. If a scheme has changed since, start afresh.")
-        if self.plan.recut(paths=header["paths"]).layout != self.plan.layout:
-            return  # a handful of paths in narrow tiles: running them again gives the bits of a straight run
-        self.plan = self.plan.recut(layout=Layout(**header["layout"]))
+        if code_is_unchecked(header["run"], self._fingerprint):
+            warn(
+                f"{self.path}: another version of jaxepi or JAX began this run, so it cannot tell whether the code of "
+                "your scheme has changed since. If it has, start afresh."
+            )
+        stored, earlier = Layout(**header["layout"]), self.plan.recut(paths=header["paths"]).layout
+        if earlier != self.plan.layout and (stored == earlier or stored.points_last):
+            return  # the paths have outgrown their narrow tiles: running them again gives the bits of a straight run
+        self.plan, self._earlier_backend = self.plan.recut(layout=stored), header.get("backend")
         for _ in range(header["blocks"]):
             block, paths, size = map(int, file.readline().split())
             self.stow(block, paths, file.read(size))

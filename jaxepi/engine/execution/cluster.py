@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 import pickle
 import threading
 import time
@@ -18,8 +19,9 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxepi import __version__
+from jaxepi.engine.backends.base import Worker
+from jaxepi.engine.backends.native.code import Unsupported
 from jaxepi.engine.execution.progress import Advance
-from jaxepi.engine.execution.threads import has_accelerator
 from jaxepi.engine.execution.work import run_tile
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.errors import ModelError, quote
@@ -85,7 +87,7 @@ class Cluster:
     def has_accelerator(self) -> bool:
         """Whether the workers have, whatever this machine has. It waits for a first worker to ask."""
         with _explained():
-            return self._client.submit(has_accelerator, pure=False).result()
+            return self._client.submit(_has_accelerator, pure=False).result()
 
     def run(self, plan: Plan, tiles: Iterable[TileId], advance: Advance) -> Generator[Summary]:
         """The tiles' summaries in order, with a bounded number in flight. Dask reruns those of a lost worker."""
@@ -170,7 +172,34 @@ def _fetch_plan(name: str) -> Plan:
 def _run_bundle(name: str, version: str, tiles: list[TileId]) -> Bundle:
     if version != __version__:
         raise ModelError(f"executor: a worker has jaxepi {__version__}, not {version}. Install the same on all.")
+    _share_accelerators()
     with _fetching:
         plan = _fetch_plan(name)
-    start, device = time.perf_counter(), jax.local_devices()[next(_turns) % jax.local_device_count()]
-    return Bundle(tiles, [run_tile(plan, tile, device) for tile in tiles], time.perf_counter() - start)
+        devices = _own_devices(name) if plan.accelerator else jax.local_devices(backend="cpu")
+    start, worker = time.perf_counter(), Worker(devices[next(_turns) % len(devices)])
+    try:
+        return Bundle(tiles, [run_tile(plan, tile, worker) for tile in tiles], time.perf_counter() - start)
+    except Unsupported as error:
+        raise ModelError(f'executor: a worker cannot run the native kernel, as {error}. Use backend="xla".') from None
+
+
+def _has_accelerator() -> bool:
+    _share_accelerators()
+    return jax.default_backend() != "cpu"
+
+
+def _share_accelerators() -> None:
+    """Or the first worker on a node would take most of every GPU's memory as JAX starts."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+@lru_cache(maxsize=4)
+def _own_devices(run: str) -> list[Any]:
+    """Workers on one node deal its devices among themselves, anew for each run."""
+    return deal(jax.local_devices(), distributed.get_worker().address, distributed.get_client().nthreads())
+
+
+def deal(devices: list[Any], address: str, addresses: Iterable[str]) -> list[Any]:
+    host = distributed.comm.get_address_host
+    neighbours = sorted(other for other in {address, *addresses} if host(other) == host(address))
+    return devices[neighbours.index(address) % len(devices) :: len(neighbours)]

@@ -11,9 +11,12 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxepi.engine.planning.layout import Layout
+from jaxepi.engine.backends.base import Layout
+from jaxepi.engine.backends.xla.tile import Tile
+from jaxepi.engine.kernel.program import Data
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.model.entries import TEXTS
+from jaxepi.schemes import Binomial, Euler, Scheme
 
 _SETTINGS = (
     *("noise", "t_end", "dt", "brownian_dt", "seed", "antithetic"),
@@ -30,13 +33,13 @@ _ENTRY_NAMES = {
     "events": "event",
 }
 _ORDERED = ("compartments", "flows", "derivatives", "noise")  # their order decides the random numbers
-_CODE = "the scheme's code"
+_CODE, _SURROUNDINGS = "the scheme's code", "the code around it"
 _LONGEST = 120  # characters; a longer value is kept as a digest
 _MOST_NAMED = 6
 
 
 def fingerprint(plan: Plan) -> dict[str, str]:
-    """It leaves out what a resumed run may change: paths, keep_paths, rtol, workers, and the model's prose."""
+    """It leaves out what a resumed run may change: paths, keep_paths, rtol, workers, backend, and the model's prose."""
     settings, tables = plan.settings, plan.settings.model.to_dict()
     found = {name: getattr(settings, name) for name in _SETTINGS}
     found |= {f"the list of {key}": list(tables[key]) for key in _ORDERED if key in tables}
@@ -48,13 +51,24 @@ def fingerprint(plan: Plan) -> dict[str, str]:
             found |= {f"{_ENTRY_NAMES.get(key, key)} {name}": value for name, value in named}
     foreign: list[Any] = []
     texts = {"scheme": _spelled(settings.scheme, foreign)} | {name: _text(value) for name, value in found.items()}
-    return texts | ({_CODE: _code_digest(plan)} if foreign else {})
+    if foreign:
+        plain = Binomial() if plan.program.stepper.counts else Euler()
+        texts |= {_CODE: _code_digest(plan, settings.scheme), _SURROUNDINGS: _code_digest(plan, plain)}
+    return texts
+
+
+def code_is_unchecked(stored: Mapping[str, str], wanted: Mapping[str, str]) -> bool:
+    """A user's scheme is traced with the model and the engine in it, so digests compare only while those agree."""
+    return _CODE in stored and _CODE in wanted and stored.get(_SURROUNDINGS) != wanted[_SURROUNDINGS]
 
 
 def differences(stored: Mapping[str, str], wanted: Mapping[str, str]) -> str:
     """In words; empty if there are none."""
     names = [name for name in {**stored, **wanted} if stored.get(name) != wanted.get(name)]
-    names = [name for name in names if name != _CODE] or names  # the code is traced with the model in it
+    names = [
+        name for name in names if name != _SURROUNDINGS and not (name == _CODE and code_is_unchecked(stored, wanted))
+    ]
+    names = [name for name in names if name != _CODE] or names
 
     def contrast(name: str) -> str:
         there, here = stored.get(name, "absent"), wanted.get(name, "absent")
@@ -91,13 +105,18 @@ def _spelled(value: Any, foreign: list[Any]) -> str:
     return f"{type(value).__name__}({', '.join(arguments)})"
 
 
-def _code_digest(plan: Plan) -> str:
-    """Of what a small tile computes. A name or a source text would miss closures, globals and helpers."""
-    program = replace(plan.kernel.program, layout=Layout(1, 2))
-    kernel = replace(plan.kernel, program=program, rows=1, with_values=False, accelerator=False)
-    data, table = replace(plan, kernel=kernel).data(TileId(0, 0)), plan.calls[0].table[:1]
+def _code_digest(plan: Plan, scheme: Scheme) -> str:
+    """Of what a step computes. A name or a source text would miss closures, globals and helpers."""
+    program = plan.program
+    program = replace(program, stepper=replace(program.stepper, scheme=scheme), most_parts=None)
+
+    def step(data: Data, dt: jax.Array) -> Any:
+        tile = Tile(program, Layout(1, 1), data)
+        return tile.step(tile.start(), dt, dt, jax.numpy.int32(1))
+
+    data = plan.data(TileId(0, 0))
     with jax.enable_x64(True):
-        traced = jax.make_jaxpr(lambda data, *call: kernel.advance(data, kernel.start(data), *call))(data, table, 1)
+        traced = jax.make_jaxpr(step)(data._replace(swept={name: v[:1] for name, v in data.swept.items()}), 1.0)
     return _digest(" ".join(_operations(traced)).encode())
 
 

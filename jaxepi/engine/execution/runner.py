@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from jaxepi.engine.execution.assemble import assemble
@@ -13,8 +14,9 @@ from jaxepi.engine.execution.checkpoint import open_checkpoint
 from jaxepi.engine.execution.progress import Advance, progress_bar
 from jaxepi.engine.execution.scratch import ScratchFile
 from jaxepi.engine.execution.stopping import Worst, looks
-from jaxepi.engine.execution.threads import has_accelerator, on_threads
+from jaxepi.engine.execution.threads import on_threads
 from jaxepi.engine.execution.totals import Totals
+from jaxepi.engine.planning.backend import choose_backend, local_devices, suits_accelerator
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.engine.planning.warnings import warn_of_likely_mistakes
@@ -27,20 +29,21 @@ RunTiles = Callable[[Plan, Iterable[TileId], Advance], Generator[Summary]]
 
 
 def run(settings: Settings, checkpoint: PathLike | None, executor: Any, progress: bool | None) -> Result:
-    plan = Plan.of(settings, accelerator=executor is None and has_accelerator())
+    devices = local_devices(settings)
+    plan = Plan.of(settings, accelerator=executor is None and devices[0].platform != "cpu")
     warn_of_likely_mistakes(plan)
-    run_tiles: RunTiles = on_threads
+    run_tiles: RunTiles = partial(on_threads, devices)
     if executor is not None:
         from jaxepi.engine.execution.cluster import Cluster  # Dask is an extra
 
         cluster = Cluster(executor)
-        plan, run_tiles = plan.recut(accelerator=cluster.has_accelerator()), cluster.run
+        plan, run_tiles = plan.recut(accelerator=cluster.has_accelerator() and suits_accelerator(settings)), cluster.run
     with _no_checkpoint(plan) if checkpoint is None else open_checkpoint(checkpoint, plan) as (plan, totals):
         return complete(plan, totals, run_tiles, progress)
 
 
 def complete(plan: Plan, totals: Totals, run_tiles: RunTiles, progress: bool | None) -> Result:
-    """Take every block from what the totals holds to the paths asked for, or to the precision."""
+    """Take every block from what the totals hold to the paths asked for, or to the precision."""
     held, rtol = totals.paths(), plan.settings.rtol
     goals = looks(plan, max(held.values(), default=0))
     with (
@@ -86,6 +89,7 @@ def _missing(plan: Plan, held: int, goal: int) -> range:
 
 @contextmanager
 def _no_checkpoint(plan: Plan) -> Iterator[tuple[Plan, Totals]]:
+    plan = choose_backend(plan)
     if plan.settings.rtol is None:
         yield plan, Totals()  # no block is visited twice
         return

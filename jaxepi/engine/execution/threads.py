@@ -1,51 +1,44 @@
-"""Tiles on this machine: a pool of threads over every local JAX device."""
+"""Tiles on this machine: a pool of threads over its cores or its devices."""
 
 import os
-import threading
-from collections import deque
-from collections.abc import Generator, Iterable
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from collections.abc import Generator, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import cycle
+from typing import Any
 
-import jax
-
+from jaxepi.batches import in_order
+from jaxepi.engine.backends.base import Worker
 from jaxepi.engine.execution.progress import Advance
 from jaxepi.engine.execution.work import run_tile
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.results.summary import Summary
 
+_TILES_A_THREAD = 8  # with fewer, threads would idle at the end, so they share each tile
 
-def on_threads(plan: Plan, tiles: Iterable[TileId], advance: Advance) -> Generator[Summary]:
-    """The tiles' summaries in order. Few are in flight, so memory does not grow with their number."""
-    workers, abandoned = plan.settings.workers or _enough_threads(), threading.Event()
 
-    def report(tile: TileId, share: float) -> None:
-        if abandoned.is_set():
-            raise CancelledError
-        advance(tile, share)
+def on_threads(devices: Sequence[Any], plan: Plan, tiles: Iterable[TileId], advance: Advance) -> Generator[Summary]:
+    """The tiles' summaries in order."""
+    threads, worker = plan.settings.workers or _enough_threads(plan, devices), Worker()
+    helpers = ThreadPoolExecutor(threads, thread_name_prefix="jaxepi")
+    if threads > 1 and plan.blocks * plan.batches < _TILES_A_THREAD * threads:
+        worker = replace(worker, threads=threads, map=helpers.map)
 
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxepi")
-    pending: deque[Future[Summary]] = deque()
+    def run(task: tuple[TileId, Any]) -> Summary:
+        tile, device = task
+        return run_tile(plan, tile, replace(worker, device=device), partial(advance, tile))
+
     try:
-        for tile, device in zip(tiles, cycle(jax.local_devices()[:workers])):
-            pending.append(pool.submit(run_tile, plan, tile, device, partial(report, tile)))
-            if len(pending) > 2 * workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        yield from in_order(run, zip(tiles, cycle(devices[:threads])), threads)
     finally:
-        abandoned.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+        worker.abandoned.value = 1
+        helpers.shutdown(wait=False)
 
 
-def has_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
-
-
-def _enough_threads() -> int:
-    """Two for each core or device, which would otherwise idle while a tile passes between Python and XLA."""
-    if has_accelerator():
-        return 2 * jax.local_device_count()
+def _enough_threads(plan: Plan, devices: Sequence[Any]) -> int:
+    """XLA gets two for each core or device, which would otherwise idle while a tile passes between it and Python."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(2 * cores, jax.local_device_count())
+    if plan.kernel.backend == "native":
+        return cores
+    return 2 * len(devices) if plan.accelerator else max(2 * cores, len(devices))

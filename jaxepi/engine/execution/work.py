@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxepi.engine.backends.xla.kernel import Reading
-from jaxepi.engine.execution.launch import launch
+from jaxepi.engine.backends.base import Reading, Worker
 from jaxepi.engine.kernel.step import FAILED, NEGATIVE
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.results.moments import Moments
@@ -17,20 +16,17 @@ from jaxepi.results.quantiles import Run
 from jaxepi.results.summary import Sample, Summary
 
 
-def run_tile(plan: Plan, tile: TileId, device: Any, report: Callable[[float], None] = lambda share: None) -> Summary:
-    """`report` hears of each share of the tile that is done. It may raise, to abandon the tile."""
-    pieces = []
-    with jax.enable_x64(True), jax.default_device(device):
-        functions, data, carry = launch(plan, tile, device)
-        for call in plan.calls:
-            carry, found = functions.advance(data, carry, call.table, call.rows)
-            saves = jax.tree.map(np.asarray, found.saves)
-            if call.saved is not None:
-                pieces.append(_sample(plan, tile, saves, call.saved))
-            report(call.share)
-    outcomes = found.outcomes and _sample(plan, tile, jax.tree.map(np.asarray, found.outcomes), np.newaxis)
-    marks = np.asarray(found.marks).T if plan.layout.points_last else np.asarray(found.marks)
-    negative, failed = ((marks[:, : data.paths] & mark != 0).sum(1) for mark in (NEGATIVE, FAILED))
+def run_tile(plan: Plan, tile: TileId, worker: Worker, report: Callable[[float], None] = lambda share: None) -> Summary:
+    """`report` hears of each share of the tile that is done."""
+    pieces, data = [], plan.data(tile)
+    for call, found in zip(plan.calls, plan.kernel.run(data, plan.calls, worker)):
+        if worker.abandoned.value:
+            raise CancelledError
+        if call.saved is not None:
+            pieces.append(_sample(plan, tile, found.saves, call.saved))
+        report(call.share)
+    outcomes = found.outcomes and _sample(plan, tile, found.outcomes, np.newaxis)
+    negative, failed = ((found.marks[:, : data.paths] & mark != 0).sum(1) for mark in (NEGATIVE, FAILED))
     return Summary(int(data.paths), Sample.over_time(pieces), outcomes, negative, failed)
 
 

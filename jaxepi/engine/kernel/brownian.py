@@ -1,8 +1,9 @@
-"""The Wiener increments of a tile's paths."""
+"""The Wiener increments of a path, or of a vector of paths."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.dynamics import Equations, Noise
-from jaxepi.engine.kernel.random import Stream
+from jaxepi.engine.kernel.random import Stream, u32
 
 _DEMOGRAPHIC_CHANNELS = 1 << 31  # where those of a stratified model start
 
@@ -54,17 +55,18 @@ class Brownian:
         scale = jnp.sqrt(dt).astype(self.dtype)
         return Increments(*(noise * scale for noise in self.standard(stream)))
 
-    def summed(self, stream: Stream, dt: jax.Array, parts: jax.Array) -> Increments:
-        """Over a step made of `parts` steps of the Brownian path."""
+    def summed(self, stream: Stream, dt: jax.Array, parts: jax.Array, most: int | None) -> Increments:
+        """Over a step made of `parts` steps of the Brownian path. With `most`, the loop has that static length."""
 
         def add(k: jax.Array, so_far: Increments) -> Increments:
-            part = self.over(stream._replace(step=stream.step + k), dt / parts)
+            part = self.over(stream._replace(step=stream.step + k.astype(u32)), dt / parts)
             side = jnp.sign(parts - 1 - 2 * k).astype(self.dtype)  # 0 for a part that straddles the middle
             tilt = so_far.tilt + side / 2 * part.whole + (1 - abs(side)) * part.tilt if self.halves else so_far.tilt
-            return Increments(so_far.whole + part.whole, tilt)
+            added = Increments(so_far.whole + part.whole, tilt)
+            return jax.tree.map(partial(jnp.where, k < parts), added, so_far) if most else added
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.standard, stream))
-        return lax.fori_loop(0, parts, add, zeros)
+        return lax.fori_loop(0, most or parts, add, zeros)
 
 
 def cut(rest: Increments, fresh: Increments, part: jax.Array, span: jax.Array) -> tuple[Increments, Increments]:

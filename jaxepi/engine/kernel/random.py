@@ -9,26 +9,33 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.schemes.vectorised import polynomial
+from jaxepi.dynamics.arithmetic import polynomial
 
-T = TypeVar("T")
 u32, f32 = np.uint32, np.float32
+Transform = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _SIGN = u32(1 << 31)
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(5)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(5)]
+_ROOT_HALF = 0x3F3504F3
+# Moshier's coefficients (Cephes) for log(1 + x) - x + x² / 2, over x³, in threes from the highest power.
+_LOG = (
+    (1.1676998740e-1, -1.1514610310e-1, 7.0376836292e-2),
+    (-1.6668057665e-1, 1.4249322787e-1, -1.2420140846e-1),
+    (3.3333331174e-1, -2.4999993993e-1, 2.0000714765e-1),
+)
 
 
 def threefry(key: Any, a: Any, b: Any) -> tuple[Any, Any]:
-    """Threefry-2x32 with all 20 rounds: JAX's own bits, in plain operations that XLA vectorises."""
+    """Threefry-2x32 with all 20 rounds: JAX's own bits, in plain operations that vectorise."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ u32(0x1BD11BDA))
     a, b = a + keys[0], b + keys[1]
     for turn in range(20):
@@ -54,49 +61,45 @@ def key_of(seed: int) -> np.ndarray:
 
 
 class Stream(NamedTuple):
-    """The random numbers of some paths in one round of one step."""
+    """The random numbers of a path, or of a vector of paths, in one round of one step."""
 
     key: jax.Array
     paths: jax.Array
-    always: jax.Array  # true, though the compiler cannot know it
     step: Any = u32(0)
     round: Any = u32(0)
 
     def normals(self, count: int, shape: tuple[int, ...], first: int, antithetic: bool) -> list[jax.Array]:
-        """`count` single-precision arrays over (path, *shape), on channels from `first`."""
+        """`count` single-precision arrays over (*paths, *shape), on channels from `first`."""
         if not count:
             return []
-        pairs, flat = (count + 1) // 2, (1,) * len(shape)
-        channels = u32(first) + np.arange(pairs * math.prod(shape), dtype=u32).reshape(pairs, 1, *shape)
-        paths = self.paths.reshape(1, -1, *flat)
+        pairs, own = (count + 1) // 2, self.paths.shape
+        channels = u32(first) + np.arange(pairs * math.prod(shape), dtype=u32).reshape(pairs, *(1,) * len(own), *shape)
+        paths = self.paths.reshape(1, *own, *(1,) * len(shape))
         flip = paths << u32(31) if antithetic else u32(0)
-        both = self._pairs(paths >> u32(1) if antithetic else paths, channels, lambda a, b: _box_muller(a, b, flip))
-        return [(jnp.imag if i % 2 else jnp.real)(both[i // 2]) for i in range(count)]
+        both = self.pairs(paths >> u32(1) if antithetic else paths, channels, lambda a, b: _box_muller(a, b, flip))
+        return [lax.index_in_dim(both[i % 2], i // 2, keepdims=False) for i in range(count)]
 
     def uniforms(self, stream: Any, shape: tuple[int, ...] = ()) -> tuple[jax.Array, jax.Array]:
         size = math.prod(shape)
-        channels = jnp.asarray(stream).astype(u32) * u32(size) + jnp.arange(size, dtype=u32).reshape(shape)
-        both = self._pairs(self.paths, channels, lambda a, b: (_as_float(a), _as_float(b)))
-        return _uniform(jnp.real(both)), _uniform(jnp.imag(both))
+        channels = jnp.asarray(stream).astype(u32) * u32(size) + np.arange(size, dtype=u32).reshape(shape)
+        a, b = self.pairs(self.paths, channels, lambda a, b: (_as_float(a), _as_float(b)))
+        return _uniform(a), _uniform(b)
+
+    def in_each(self, sample: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+        return sample(self, *arrays)
 
     def wait_and_choice(self) -> tuple[jax.Array, jax.Array]:
-        """For each path a unit exponential, and a uniform."""
-        both = self._pairs(self.paths, u32(0), lambda a, b: (_exponential(a), _as_float(b)))
-        return jnp.real(both).astype(float), _uniform(jnp.imag(both))
+        """A unit exponential, and a uniform."""
+        wait, choice = self.pairs(self.paths, u32(0), lambda a, b: (_exponential(a), _as_float(b)))
+        return wait.astype(float), _uniform(choice)
 
-    def once(self, compute: Callable[[], T]) -> T:
-        """XLA would repeat `compute` in each loop that reads its result. It does not fuse across a conditional."""
-        result = jax.eval_shape(compute)
-        return lax.cond(self.always, compute, lambda: jax.tree.map(jnp.zeros_like, result))
+    def pairs(self, paths: Any, channels: Any, transform: Transform) -> tuple[jax.Array, jax.Array]:
+        """Both of Threefry's words, as two single-precision numbers."""
+        key = self.key[0] + self.step.astype(u32), self.key[1] + self.round.astype(u32)
+        return transform(*_traced_threefry(key, *jnp.broadcast_arrays(paths, channels)))
 
-    def _pairs(self, paths: Any, channels: Any, transform: Callable[..., tuple[jax.Array, jax.Array]]) -> jax.Array:
-        """Both of Threefry's words, transformed. As one complex number they come from a single loop."""
 
-        def draw() -> jax.Array:
-            key = self.key[0] + self.step.astype(u32), self.key[1] + self.round.astype(u32)
-            return lax.complex(*transform(*threefry(key, *jnp.broadcast_arrays(paths, channels))))
-
-        return self.once(draw)
+_traced_threefry = jax.jit(threefry)  # traced once for all its uses
 
 
 def _as_float(bits: jax.Array) -> jax.Array:
@@ -108,13 +111,21 @@ def _uniform(packed: jax.Array) -> jax.Array:
 
 
 def _exponential(bits: jax.Array) -> jax.Array:
-    return -jnp.log(jnp.minimum((bits.astype(f32) + f32(0.5)) * f32(2.0**-32), f32(1 - 2.0**-24)))
+    """Minus the log of a uniform. It is spelled out so that every back end rounds it alike."""
+    uniform = jnp.minimum((bits.astype(f32) + f32(0.5)) * f32(2.0**-32), f32(1 - 2.0**-24))
+    packed = lax.bitcast_convert_type(uniform, jnp.int32)
+    power = (packed - _ROOT_HALF) >> 23
+    x, twos = _as_float(packed - (power << 23)) - 1, power.astype(f32)
+    cube = x * x * x
+    series = polynomial([polynomial(three, x) for three in reversed(_LOG)], cube)
+    return -((x - 0.5 * (x * x)) + (series * cube + f32(-2.12194440e-4) * twos) + f32(0.693359375) * twos)
 
 
 def _box_muller(a: jax.Array, b: jax.Array, flip: Any) -> tuple[jax.Array, jax.Array]:
     """Two normals, to 6.76 standard deviations: `a` is the radius, and `b` the quadrant and the angle in it."""
     angle = lax.bitcast_convert_type(b << u32(2), jnp.int32).astype(f32) * f32(math.pi / 4 * 2.0**-31)
     sine, cosine = angle * polynomial(_SINE, angle * angle), polynomial(_COSINE, angle * angle)
+    sine = lax.reduce_precision(sine, 8, 23)  # rounded here, whether one normal of the pair is used or both
     radius = jnp.sqrt(_exponential(a))  # short of a factor √2, which turning by 45° restores
 
     def signed(value: jax.Array, bits: jax.Array) -> jax.Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 
 from jaxepi.dynamics import Equations, Scalar, State, System
 from jaxepi.dynamics.past import Lagged
-from jaxepi.dynamics.system import total
 from jaxepi.engine.kernel.observations import Observations
 from jaxepi.errors import ModelError
 from jaxepi.model.events import Event
@@ -26,7 +24,8 @@ class Path(NamedTuple):
     levers: tuple[jax.Array, ...]
     holding: tuple[jax.Array, ...]  # for each conditional event, whether its condition held when last seen
     notes: tuple[Any, ...]  # for each tracker
-    marks: jax.Array  # NEGATIVE and FAILED, once they have applied
+    lowest: jax.Array  # that any compartment has been, or 0
+    failure: jax.Array  # 0 until a compartment stops being finite, and NaN from then on
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class Stepper:
         if self.counts:
             x = x.map(jnp.round)
         zero = jnp.zeros((), system.dtype)
-        # With lagged a delay() in an event reads the history. Without, it would read the present.
+        # So that a delay() in an event reads the history, and not the present.
         system = replace(
             system, lagged={d: Lagged(zero, (zero, zero), (x[d.value],) * 2) for d in self.equations.delays}
         )
@@ -57,7 +56,8 @@ class Stepper:
             levers=tuple(map(value, self.equations.levers)),
             holding=tuple(jnp.asarray(not e.at_start) for e in self.equations.events if e.condition),
             notes=tuple(notes[kind.removesuffix("_time")] for kind, _ in self.observations.trackers),
-            marks=jnp.zeros((), jnp.int32),
+            lowest=zero,
+            failure=zero,
         )
         return self._fire(system, path, t - 1, t)
 
@@ -88,7 +88,7 @@ class Stepper:
     def read(self, system: System, path: Path, t: Scalar) -> tuple[list[jax.Array], jax.Array]:
         """The variables, and the marks so far."""
         value = self._with_levers(system, path).at(t, path.x)
-        return [system.full(value(expr)) for expr in self.observations.variables], self._marks(path)
+        return [system.full(value(expr)) for expr in self.observations.variables], self.marks(path)
 
     def after_save(self, path: Path, saved: jax.Array) -> Path:
         first = len(self.equations.names)
@@ -114,10 +114,10 @@ class Stepper:
     def _arrive(self, system: System, path: Path, t: Scalar, stop: Scalar, x: State, held: bool) -> Path:
         """Move `path` to `x` at `stop`. If `held`, it kept its old state until then.
 
-        Extremes are noted from the state being left: reading the new one would make XLA compute it twice.
+        Extremes and marks are noted from the state being left.
         """
         noted = self._note(system, path, t)
-        path = noted._replace(marks=path.marks) if held else noted  # no jump leaves a count negative
+        path = path._replace(notes=noted.notes) if held else noted  # no jump leaves a count negative
         within = replace(self._with_levers(system, path), window=(t, stop))
         before, after = within.at(t, path.x), within.at(stop, path.x if held else x)
         half = ((stop - t) / 2).astype(system.dtype)
@@ -127,11 +127,19 @@ class Stepper:
         )
         return self._fire(system, path._replace(x=x, notes=notes), t, stop)
 
-    def _marks(self, path: Path) -> jax.Array:
-        below = [path.x[i] < 0 for i in range(len(self.equations.names)) if i not in self.equations.signed]
-        negative = reduce(jnp.logical_or, below or [jnp.asarray(False)]).any()
-        failed = jnp.isnan(total(0 * value for value in path.x)).any()
-        return path.marks | negative.astype(jnp.int32) * NEGATIVE | failed.astype(jnp.int32) * FAILED
+    def marks(self, path: Path) -> jax.Array:
+        """NEGATIVE and FAILED, if they have ever applied."""
+        path = self._checked(path)
+        return (path.lowest < 0).astype(jnp.int32) * NEGATIVE | jnp.isnan(path.failure).astype(jnp.int32) * FAILED
+
+    def _checked(self, path: Path) -> Path:
+        """This runs in every step, so it takes one instruction for each test of each compartment."""
+        x, lowest, failure = jax.lax.stop_gradient((path.x, path.lowest, path.failure))
+        for i, value in enumerate(x):
+            failure = failure + 0 * value
+            if i < len(self.equations.names) and i not in self.equations.signed:
+                lowest = jnp.where(value < lowest, value, lowest)
+        return path._replace(lowest=lowest.min(), failure=failure.sum())
 
     def _note(self, system: System, path: Path, t: Scalar) -> Path:
         value, notes = self._with_levers(system, path).at(t, path.x), []
@@ -141,7 +149,7 @@ class Stepper:
                 when = jnp.where(now > note[0], t.astype(system.dtype), note[1]) if kind.endswith("_time") else note[1]
                 note = jnp.maximum(now, note[0]), when
             notes.append(note)
-        return path._replace(notes=tuple(notes), marks=self._marks(path))
+        return self._checked(path)._replace(notes=tuple(notes))
 
     def _fire(self, system: System, path: Path, after: Scalar, t: Scalar) -> Path:
         """Apply the timed events due since `after`, and then those whose conditions have turned true."""

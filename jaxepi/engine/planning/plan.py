@@ -11,14 +11,16 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
+from jaxepi.batches import batch, filled
 from jaxepi.dynamics import Equations
-from jaxepi.engine.backends.xla.kernel import Kernel
-from jaxepi.engine.backends.xla.tile import Data, Program
+from jaxepi.engine.backends.base import Call, Kernel, Layout
+from jaxepi.engine.backends.xla.kernel import XlaKernel
 from jaxepi.engine.kernel.observations import Observations
+from jaxepi.engine.kernel.program import Data, Program
 from jaxepi.engine.kernel.random import key_of
 from jaxepi.engine.kernel.step import Stepper
-from jaxepi.engine.planning.layout import Layout
-from jaxepi.engine.planning.schedule import Call, Schedule
+from jaxepi.engine.planning.layout import choose_layout
+from jaxepi.engine.planning.schedule import Schedule
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import ModelError, located, quietly, quote
 from jaxepi.model.expression import Expr, find
@@ -28,6 +30,7 @@ from jaxepi.schemes import SSA, CountScheme
 _FEWEST_ROWS, _MOST_ROWS = 8, 256  # stretches in a call; each call hands the work between threads
 _REPORT_NUMBERS = 1 << 19  # what a call should return, so that it stays in cache
 _INDIVIDUALS_A_CALL = 1 << 20  # under ssa, times its stretches
+_SORTING_COPIES, _WORKING_COPIES = 5, 16  # of a tile's values, and of its state while a step is taken
 _SHALLOWEST = 256  # delay buffers grow by fours from here, so that a new lag seldom recompiles
 
 
@@ -40,7 +43,8 @@ class TileId(NamedTuple):
 class Plan:
     settings: Settings
     schedule: Schedule
-    kernel: Kernel
+    kernel: Kernel  # XLA's, until `choose_backend` has had its say
+    accelerator: bool
     shared: dict[str, np.ndarray]
     swept: dict[str, np.ndarray]
     delay_rows: int
@@ -67,31 +71,41 @@ class Plan:
         depth = _SHALLOWEST * 4 ** max(math.ceil(math.log(rows / _SHALLOWEST, 4)), 0) if lags else 0
         strata = max(equations.strata, 1)
         with_values = bool(settings.quantiles or settings.keep_paths or settings.covariance)
+        refined = settings.brownian_dt is not None
         delayed = len({delay.value for delay in equations.delays})
-        layout = layout or Layout.choose(
+        cells = len(settings.variables) * strata
+        buffered = strata * depth * delayed + _FEWEST_ROWS * cells * (6 + with_values)
+        if accelerator and settings.quantiles:  # a tile that is not full keeps every value, and is sorted whole
+            buffered += _SORTING_COPIES * len(settings.saves) * cells
+        layout = layout or choose_layout(
             len(points),
             settings.paths if settings.noisy or settings.paths > 1 else None,
             width=strata * _width(equations) * (1 + settings.scheme.splits_noise),
-            buffered=strata * (depth * delayed + _FEWEST_ROWS * len(settings.variables) * (6 + with_values)),
+            buffered=buffered,
             accelerator=accelerator,
             pairs=settings.antithetic,
         )
-        program = Program(stepper, layout, settings.dtype, depth, settings.antithetic, settings.brownian_dt is not None)
-        per_row = len(settings.variables) * strata * layout.points * (6 + layout.paths * with_values)
-        swept = points.swept_values(values)
         read = {leaf.value for leaf in find("parameter", equations.constants)}
+        swept = {name: value for name, value in points.swept_values(values).items() if name in read}
+        program = Program(stepper, settings.dtype, frozenset(swept), depth, settings.antithetic, refined)
+        per_row = cells * layout.points * (6 + layout.paths * with_values)
+        stretches = min(max(_REPORT_NUMBERS // per_row, _FEWEST_ROWS), _MOST_ROWS)
+        if isinstance(settings.scheme, SSA):  # its work goes by the individuals, and progress is reported by the call
+            people = strata * sum(evaluate(start).max() for start in equations.starts)
+            stretches = int(np.clip(_INDIVIDUALS_A_CALL / (1 + people), 1, stretches))
+        kernel = XlaKernel(program, layout, stretches, with_values)
+        if accelerator:
+            stretches, steps = schedule.static_shape(stretches)
+            program = replace(program, most_parts=int(schedule.stretches.parts.max()) if refined else None)
+            kernel = XlaKernel(program, layout, stretches, with_values, steps)
         breaks = np.array([np.broadcast_to(evaluate(at), len(points)) for at in equations.breaks])
         plan = cls(
             settings,
             schedule,
-            Kernel(
-                program,
-                min(max(_REPORT_NUMBERS // per_row, _FEWEST_ROWS), _MOST_ROWS),
-                with_values,
-                accelerator,
-            ),
+            kernel,
+            accelerator,
             shared={name: value for name, value in values.items() if name in read and name not in swept},
-            swept={name: value for name, value in swept.items() if name in read},
+            swept=swept,
             delay_rows=rows,
             steps=schedule.steps_with(breaks.reshape(-1, len(points))),
         )
@@ -102,26 +116,23 @@ class Plan:
     def recut(self, *, paths: int | None = None, accelerator: bool | None = None, layout: Layout | None = None) -> Plan:
         """The same run, cut into tiles for what is given. Its warnings are not repeated."""
         settings = replace(self.settings, paths=paths or self.settings.paths)
-        accelerator = self.kernel.accelerator if accelerator is None else accelerator
-        same = settings.paths == self.settings.paths and accelerator == self.kernel.accelerator
-        if same and layout in (None, self.layout):
+        accelerator = self.accelerator if accelerator is None else accelerator
+        if settings.paths == self.settings.paths and accelerator == self.accelerator and layout in (None, self.layout):
             return self
         with quietly():
             return Plan.of(settings, accelerator=accelerator, layout=layout)
 
     @property
+    def program(self) -> Program:
+        return self.kernel.program
+
+    @property
     def layout(self) -> Layout:
-        return self.kernel.program.layout
+        return self.kernel.layout
 
     @cached_property
     def calls(self) -> list[Call]:
-        rows, settings, equations = self.kernel.rows, self.settings, self.kernel.program.stepper.equations
-        if not isinstance(settings.scheme, SSA):
-            return list(self.schedule.calls(rows, rows))
-        # Its work goes by the individuals and not the steps, and Ctrl-C waits for a call to end.
-        starts = map(settings.points.evaluator(settings.model.values()), equations.starts)
-        people = max(equations.strata, 1) * sum(start.max() for start in starts)
-        return list(self.schedule.calls(rows, int(np.clip(_INDIVIDUALS_A_CALL / (1 + people), 1, rows))))
+        return list(self.schedule.calls(self.kernel.rows, getattr(self.kernel, "steps", None)))
 
     @property
     def blocks(self) -> int:
@@ -132,38 +143,50 @@ class Plan:
         return math.ceil(self.settings.paths / self.layout.paths)
 
     def points_in(self, block: int) -> slice:
-        return slice(block * self.layout.points, min((block + 1) * self.layout.points, len(self.settings.points)))
+        return batch(block, self.layout.points, len(self.settings.points))
 
     def paths_in(self, batch: int) -> int:
         return min(self.layout.paths, self.settings.paths - batch * self.layout.paths)
 
     def data(self, tile: TileId) -> Data:
         points = self.points_in(tile.block)
-        padded = np.minimum(points.start + np.arange(self.layout.points), points.stop - 1)
         return Data(
             shared=self.shared,
-            swept={name: value[padded] for name, value in self.swept.items()},
+            swept={name: value[filled(points, self.layout.points)] for name, value in self.swept.items()},
             series=self.settings.model.series,
             key=key_of(self.settings.seed),
             first_path=np.uint32(tile.batch * self.layout.paths),
             paths=np.int32(self.paths_in(tile.batch)),
+            points=np.int32(points.stop - points.start),
             rows=np.int32(self.delay_rows),
         )
 
-    def _require_memory(self) -> None:
-        settings, program = self.settings, self.kernel.program
+    def bytes_needed(self) -> int:
+        """For the result and the tiles in flight."""
+        settings, program = self.settings, self.program
         equations = program.stepper.equations
         strata = max(equations.strata, 1)
         cells = len(settings.saves) * len(settings.variables) * strata + len(settings.outcomes)
         extras = 2 * settings.keep_paths + len(settings.quantiles) + 2 * len(settings.variables) * settings.covariance
         # Quantile runs are pooled and sorted at the end, and a few tiles are in flight.
-        sketch = 5 * (WIDTH * self.batches.bit_length() + self.layout.paths) if settings.quantiles else 0
+        sketch = _SORTING_COPIES * (WIDTH * self.batches.bit_length() + self.paths_in(0)) * bool(settings.quantiles)
         in_flight = self.layout.points * cells * (sketch + 30)
         buffers = 2 * program.depth * len(equations.delays) * strata * self.layout.points * self.layout.paths
-        needed = 8 * (len(settings.points) * cells * (8 + extras) + in_flight + buffers)
+        working = 2 * self.layout.points * self.layout.paths * strata * _WORKING_COPIES * _width(equations)
+        reported = 2 * self.kernel.rows * len(settings.variables) * strata * self.layout.points * self.layout.paths
+        return 8 * (
+            len(settings.points) * cells * (8 + extras)
+            + in_flight
+            + buffers
+            + working
+            + reported * self.kernel.with_values
+        )
+
+    def _require_memory(self) -> None:
+        settings, needed = self.settings, self.bytes_needed()
         if needed > (free := psutil.virtual_memory().available):
             advice = ["save less often (save_every)", "name fewer variables"]
-            advice += ["sweep fewer points"] * (len(settings.points) > 1) + ["raise dt"] * bool(buffers)
+            advice += ["sweep fewer points"] * (len(settings.points) > 1) + ["raise dt"] * bool(self.delay_rows)
             advice += [f"drop {name}" for name in ("keep_paths", "quantiles", "covariance") if getattr(settings, name)]
             raise ModelError(
                 f"this result needs about {needed / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free. "

@@ -6,10 +6,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from jaxepi.batches import even_batches
+from jaxepi.engine.backends.base import Call
+from jaxepi.engine.kernel.program import Stretch
 from jaxepi.errors import ModelError
 
 DEFAULT_SAVES = 200
@@ -17,26 +20,7 @@ MAX_STEPS = 2**31 - 1
 MAX_SAVES = 10_000_000
 _SLACK = 1e-9  # of a step: less than this is rounding, not another step
 _STEPS_PER_CALL = 4096  # so that a tile reports progress and notices an interrupt
-
-
-class Stretch(NamedTuple):
-    """Equal steps from `start` to `stop`. In an array of stretches each field is a column."""
-
-    start: Any
-    stop: Any
-    dt: Any
-    steps: Any
-    parts: Any  # steps of the Brownian path in each step
-    saved: Any  # whether `stop` is a save time
-
-
-class Call(NamedTuple):
-    """What one call of the compiled kernel covers."""
-
-    table: np.ndarray  # a stretch in each row
-    rows: np.int32  # that are not padding
-    saved: slice | np.ndarray | None  # the rows that end at a save
-    share: float  # of the run's steps
+_LONGEST_STATIC = 256
 
 
 @dataclass(frozen=True)
@@ -92,20 +76,29 @@ class Schedule:
         distinct = np.diff(breaks, axis=0, prepend=-np.inf) > 0
         return self.steps + (distinct & (abs(position - np.round(position)) > _SLACK)).sum(0)
 
-    def calls(self, rows: int, most: int) -> Iterator[Call]:
-        """The stretches in batches of bounded work, each with up to `most` of them in a table of `rows`."""
+    def calls(self, rows: int, longest: int | None = None) -> Iterator[Call]:
+        """The stretches, cut to `longest` steps, in batches of bounded work and up to `rows` of them."""
         batch: list[Stretch] = []
         work = 0
-        for stretch in self._short_stretches():
-            if len(batch) == most or work >= _STEPS_PER_CALL:
+        for stretch in self._short_stretches(longest or _STEPS_PER_CALL):
+            if len(batch) == rows or work >= _STEPS_PER_CALL:
                 yield self._call(batch, rows)
                 batch, work = [], 0
             batch.append(stretch)
             work += stretch.steps * stretch.parts
         yield self._call(batch, rows)
 
+    def static_shape(self, most_rows: int) -> tuple[int, int]:
+        """The stretches in a call and the steps in a stretch that waste the least, if all are padded to them."""
+        steps = np.maximum(self.stretches.steps, 1)
+        lengths = np.union1d(steps[steps <= _LONGEST_STATIC], 2 ** np.arange(_LONGEST_STATIC.bit_length())).tolist()
+        rows = {length: int((-(-steps // length)).sum()) for length in lengths}
+        length = min(rows, key=lambda length: rows[length] * (length + 1))  # a save costs about a step
+        most = min(most_rows, max(_STEPS_PER_CALL // (length * int(self.stretches.parts.max())), 1))
+        return even_batches(most, rows[length])[0].stop, length
+
     def _call(self, batch: list[Stretch], rows: int) -> Call:
-        table = np.array([*batch, *[batch[-1]] * (rows - len(batch))], float)
+        table = np.array([*batch, *[batch[-1]._replace(steps=0, saved=False)] * (rows - len(batch))], float)
         saved = np.flatnonzero([stretch.saved for stretch in batch])
         selection = slice(len(batch)) if len(saved) == len(batch) else saved if len(saved) else None
         share = sum(stretch.steps for stretch in batch) / self.steps if self.steps else 1.0
@@ -121,13 +114,13 @@ class Schedule:
         stops = np.where(last, each.stop, each.start + (done + 1) * each.dt)
         return Stretch(each.start + done * each.dt, stops, each.dt, np.ones_like(done), each.parts, each.saved & last)
 
-    def _short_stretches(self) -> Iterator[Stretch]:
+    def _short_stretches(self, longest: int) -> Iterator[Stretch]:
         for whole in map(Stretch._make, zip(*(column.tolist() for column in self.stretches))):
             done = 0
-            while whole.steps - done > _STEPS_PER_CALL:
-                start, stop = (whole.start + n * whole.dt for n in (done, done + _STEPS_PER_CALL))
-                yield whole._replace(start=start, stop=stop, steps=_STEPS_PER_CALL, saved=False)
-                done += _STEPS_PER_CALL
+            while whole.steps - done > longest:
+                start, stop = (whole.start + n * whole.dt for n in (done, done + longest))
+                yield whole._replace(start=start, stop=stop, steps=longest, saved=False)
+                done += longest
             yield whole._replace(start=whole.start + done * whole.dt, steps=whole.steps - done)
 
 

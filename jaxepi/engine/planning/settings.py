@@ -52,6 +52,7 @@ class Settings:
     keep_paths: int
     dtype: str
     workers: int | None
+    backend: str
     rtol: float | None = None
     max_paths: int | None = None  # the cap, once `rtol` has decided `paths`
 
@@ -102,6 +103,7 @@ class Settings:
             keep_paths=min(read("keep_paths", lambda n: whole_number(n, 0, MAX_PATHS), 0), paths),
             dtype=read("dtype", lambda dtype: _precision(dtype, scheme), "float64"),
             workers=read("workers", lambda n: whole_number(n, 1, 1024)),
+            backend=read("backend", _backend, "auto"),
             rtol=rtol if noisy else None,
         )
 
@@ -166,6 +168,11 @@ def _default_noise(model: Model, scheme: Scheme) -> str:
     if model.declared.shakes:
         warn(f'{scheme.name} brings its own noise and leaves out the [noise] table. To agree, set noise="demographic".')
     return "demographic"
+
+
+def _backend(name: Any) -> str:
+    require_known("back end", [name], ["auto", "native", "xla"])
+    return name
 
 
 def _antithetic(value: Any, scheme: Scheme, paths: int) -> bool:

@@ -10,7 +10,7 @@ _STEPS_IN_A_STAY = 2  # with fewer, an epidemic's peak can be several percent of
 
 
 def warn_of_likely_mistakes(plan: Plan) -> None:
-    settings, stepper = plan.settings, plan.kernel.program.stepper
+    settings, stepper = plan.settings, plan.program.stepper
     model, equations = settings.model, stepper.equations
 
     if not settings.dt_given and settings.t_end and not isinstance(settings.scheme, SSA):

@@ -6,7 +6,7 @@ import math
 import time
 from typing import NamedTuple
 
-from jaxepi.engine.execution.threads import has_accelerator
+from jaxepi.engine.planning.backend import local_devices
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.engine.simulate import simulate
@@ -15,6 +15,7 @@ from jaxepi.schemes import SSA
 from jaxepi.studies.comparison.runs import Runs
 
 _MEASURABLE, _STEADY = 0.05, 1.0  # seconds
+_MANY_PATHS = 1 << 20
 _FIRST_STEPS, _MOST_STEPS = 64, 1 << 24
 
 
@@ -28,8 +29,11 @@ class Cost(NamedTuple):
     @classmethod
     def of(cls, runs: Runs) -> Cost:
         """From plain runs of one full tile, less the time that a run takes to set up."""
-        model, t_end, accelerator = runs.settings.model, runs.settings.t_end, has_accelerator()
-        plain = {name: getattr(runs.settings, name) for name in ("scheme", "noise", "seed", "variables", "dtype")}
+        model, t_end = runs.settings.model, runs.settings.t_end
+        accelerator = local_devices(runs.settings)[0].platform != "cpu"
+        plain = {
+            name: getattr(runs.settings, name) for name in ("scheme", "noise", "seed", "variables", "dtype", "backend")
+        }
         clock = time.perf_counter if accelerator else time.process_time  # which other programs do not disturb
 
         def seconds(end: float, steps: int) -> float:
@@ -44,7 +48,8 @@ class Cost(NamedTuple):
         stepless = isinstance(runs.settings.scheme, SSA)
         steps, most = (1, 1) if stepless else (_FIRST_STEPS, _MOST_STEPS)
         with quietly():
-            lanes = Plan.of(Settings.of(model, t_end=0, **plain), accelerator=accelerator).layout.paths
+            paths = _MANY_PATHS if runs.settings.noisy else 1
+            lanes = Plan.of(Settings.of(model, t_end=0, paths=paths, **plain), accelerator=accelerator).layout.paths
             compiling, setup = seconds(0, 1), settled(0, 1)
             while (spent := settled(t_end, steps)) < 2 * setup + _MEASURABLE and steps < most:
                 steps *= 4

@@ -19,7 +19,8 @@ from jaxepi.model import Model, require_model
 from jaxepi.model.expression import find
 from jaxepi.schemes import CountScheme, Scheme
 
-_SETTINGS = ("t_end", "noise", "paths", "seed", "params", "initial", "save_every", "save_at", "variables", "dtype")
+_SHARED = ("noise", "paths", "seed", "variables", "dtype", "backend")  # by all of a comparison's runs
+_SETTINGS = ("t_end", "params", "initial", "save_every", "save_at", *_SHARED)
 _MACHINERY = ("workers", "executor", "progress")
 _GROWTH = 0.05
 _INSTEAD = {
@@ -86,7 +87,7 @@ class Runs:
         """Every path at `times`. Runs with the same `fine` step follow the same Brownian paths."""
         settings, model = self.settings, self.settings.model
         arguments = {
-            **{name: getattr(settings, name) for name in ("noise", "paths", "seed", "variables", "dtype")},
+            **{name: getattr(settings, name) for name in _SHARED},
             "keep_paths": settings.paths,
             "outcomes": {kind: f"{kind}({_total_size(model)})" for kind in ("peak", "trough", "final")},
             "brownian_dt": (fine or dt) if settings.noisy and self.coupled else None,

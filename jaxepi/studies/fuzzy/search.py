@@ -63,7 +63,7 @@ class Survey:
         low, high = self.low[box], self.high[box]
         points, which = np.unique(np.where(at < 1, low + at * (high - low), high), axis=0, return_inverse=True)
         found, first = np.empty((len(at), self.response.size) if output is None else len(at)), 0
-        for values in self.response.in_parts(points, padded=True):
+        for values in self.response.in_parts(points):
             self._note(points[first : first + len(values)], values)
             rows = np.flatnonzero((which >= first) & (which < first + len(values)))
             found[rows] = values[which[rows] - first, slice(None) if output is None else output[rows]]

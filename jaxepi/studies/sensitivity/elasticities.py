@@ -101,10 +101,9 @@ def _by_autodiff(response: Response, names: list[str]) -> tuple[np.ndarray, np.n
     values, slopes = np.empty(response.size), np.empty((len(names), response.size))
     if response.settings is not None:
         plan = Plan.of(response.settings)
-        stepper, keys = (
-            plan.kernel.program.stepper,
-            [name if name in model.parameters else start_key(name) for name in names],
-        )
+        stepper, keys = plan.program.stepper, [name if name in model.parameters else start_key(name) for name in names]
+        if response.run.get("backend") == "native":
+            raise ModelError(f'{model.place}, backend: "native" has no gradients. Leave it out, or set step=0.05.')
         if response.statistic != "mean":
             raise ModelError(f"{model.place}: autodiff follows only the mean. For another statistic, set step=0.05.")
         if reason := pathwise.obstacle(stepper, keys):

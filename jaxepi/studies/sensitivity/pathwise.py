@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.engine.backends.xla.tile import Carry, Data, Program, Tile
+from jaxepi.engine.backends.base import Layout
+from jaxepi.engine.backends.xla.tile import Carry, Tile
+from jaxepi.engine.kernel.program import Data, Program, Stretch
 from jaxepi.engine.kernel.step import FAILED, Stepper
-from jaxepi.engine.planning.layout import Layout
 from jaxepi.engine.planning.plan import Plan, TileId
-from jaxepi.engine.planning.schedule import Stretch
 from jaxepi.model.evaluate import COMPARISONS
 from jaxepi.model.events import switch_time
 from jaxepi.model.expression import Expr, walk
@@ -63,7 +63,7 @@ def means_and_slopes(plan: Plan, keys: Sequence[str], over_time: bool) -> tuple[
     """
     settings, steps = plan.settings, plan.schedule.single_steps()
     lanes = _LANES if settings.paths > 1 else 1
-    program = replace(plan.kernel.program, layout=Layout(1, lanes), depth=plan.delay_rows)
+    program = replace(plan.program, depth=plan.delay_rows)
     data = plan.data(TileId(0, 0))
     directions = {name: np.stack([value * (name == key) for key in keys]) for name, value in data.shared.items()}
     rows = np.cumsum(np.append(plan.schedule.stretches.saved[0], steps.saved))[:-1]
@@ -72,17 +72,19 @@ def means_and_slopes(plan: Plan, keys: Sequence[str], over_time: bool) -> tuple[
     with jax.enable_x64(True):
         for first in range(0, settings.paths, lanes):
             batch = data._replace(first_path=np.uint32(first), paths=np.int32(min(lanes, settings.paths - first)))
-            sums.append(np.asarray(_sums_and_slopes(program, saves, len(keys), batch, directions, steps, rows)))
+            sums.append(np.asarray(_sums_and_slopes(program, lanes, saves, len(keys), batch, directions, steps, rows)))
     means = np.sum(sums, axis=0) / settings.paths
     return means[0], means[1:]
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _sums_and_slopes(
-    program: Program, saves: int, count: int, data: Data, directions: Any, steps: Stretch, rows: jax.Array
+    program: Program, lanes: int, saves: int, count: int, data: Data, directions: Any, steps: Stretch, rows: jax.Array
 ) -> jax.Array:
+    on_cpu = jax.default_backend() == "cpu"
+
     def sums(shared: Any) -> jax.Array:
-        return _sums(Tile(program, data._replace(shared=shared)), saves, steps, rows)
+        return _sums(Tile(program, Layout(1, lanes), data._replace(shared=shared), on_cpu), saves, steps, rows)
 
     values, slopes = jax.vmap(lambda d: jax.jvp(sums, (data.shared,), (d,)), axis_size=count)(directions)
     return jnp.concatenate([values[:1], slopes])
@@ -90,7 +92,7 @@ def _sums_and_slopes(
 
 def _sums(tile: Tile, saves: int, steps: Stretch, rows: jax.Array) -> jax.Array:
     """Each step overwrites the row of the save that it leads to. A spare row takes those after the last save."""
-    wanted = jnp.arange(tile.program.layout.paths) < tile.data.paths
+    wanted = jnp.arange(tile.layout.paths) < tile.data.paths
 
     def total(values: list[jax.Array], marks: jax.Array) -> jax.Array:
         found = jnp.where((marks & FAILED == 0)[..., None], jnp.stack(values).astype(float), jnp.nan)

@@ -1,47 +1,57 @@
-"""The compiled functions of a tile: one starts it, and one advances it through some stretches."""
+"""A tile's loop over time, and the reduction of its saves."""
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxepi.engine.backends.xla.tile import Carry, Data, Program, Tile
+from jaxepi.engine.backends.base import Call, Kernel, Reading, Readings, Worker
+from jaxepi.engine.backends.xla.cpu import compiler_options
+from jaxepi.engine.backends.xla.tile import Carry, Tile
+from jaxepi.engine.kernel.program import Data, Stretch
 from jaxepi.engine.kernel.step import FAILED
-from jaxepi.engine.planning.schedule import Stretch
-from jaxepi.results.moments import shifted_sums
 
-
-class Reading(NamedTuple):
-    """Of the saved variables or the outcomes."""
-
-    sums: Any  # (variable, sum, point, stratum): see `shifted_sums`
-    pair_sums: Any  # of the means of antithetic pairs
-    values: Any  # (variable, stratum, point, path), NaN where a path has failed; only if asked for
-
-
-class Readings(NamedTuple):
-    saves: Reading  # with a row for each stretch
-    outcomes: Reading | None  # as if the run ended here
-    marks: Any
+_compiling = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Kernel:
-    program: Program
-    rows: int  # stretches in a call
-    with_values: bool
-    accelerator: bool
+class XlaKernel(Kernel):
+    backend = "xla"
+
+    # An accelerator reports to the host at each turn of a loop whose length is data. So there every stretch is
+    # padded to this many steps, and every call to `rows` stretches. On a CPU any schedule reuses the code.
+    steps: int | None = None
+
+    def run(self, data: Data, calls: Sequence[Call], worker: Worker) -> Iterator[Readings]:
+        def on_device(function: Any, *arguments: Any) -> Any:
+            with jax.enable_x64(True), jax.default_device(worker.device):
+                return function(*arguments)
+
+        data = on_device(jax.device_put, data)
+        with _compiling:  # once, however many threads ask
+            start, advance, ready = _jitted(self)
+            carry = on_device(start, data)
+            if (shapes := (worker.device, *(leaf.shape for leaf in jax.tree.leaves(data)))) not in ready:
+                on_device(advance, data, on_device(start, data), np.zeros_like(calls[0].table), np.int32(0))
+                ready.add(shapes)
+        for call in calls:
+            carry, found = on_device(advance, data, carry, call.table, call.rows)
+            yield jax.tree.map(np.asarray, found)
 
     def start(self, data: Data) -> Carry:
-        return Tile(self.program, data).start()
+        return self._tile(data).start()
 
     def advance(self, data: Data, carry: Carry, table: Any, count: Any) -> tuple[Carry, Readings]:
-        """Run the first `count` stretches of `table`. They are data, so any schedule reuses this code."""
-        tile = Tile(self.program, data)
+        """Run the first `count` stretches of `table`."""
+        tile = self._tile(data)
 
         def run_stretch(row: jax.Array, loop: tuple[Carry, Reading]) -> tuple[Carry, Reading]:
             carry, saves = loop
@@ -49,10 +59,9 @@ class Kernel:
             steps, parts = stretch.steps.astype(int), stretch.parts.astype(int)
 
             def step(k: jax.Array, carry: Carry) -> Carry:
-                stop = jnp.where(k + 1 == steps, stretch.stop, stretch.start + (k + 1) * stretch.dt)
-                return tile.step(carry, stop, stretch.dt, parts)
+                return tile.step(carry, stretch.end_of(k), stretch.dt, parts, k < steps if self.steps else None)
 
-            carry = lax.fori_loop(0, steps, step, carry)
+            carry = lax.fori_loop(0, self.steps or steps, step, carry)
             saves = jax.tree.map(
                 lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, row, 0), saves, save(carry)
             )
@@ -62,12 +71,16 @@ class Kernel:
             return self._reduce(*tile.read(carry), data.paths)
 
         blank = jax.tree.map(lambda s: jnp.zeros((self.rows, *s.shape), s.dtype), jax.eval_shape(save, carry))
-        carry, saves = lax.fori_loop(0, count.astype(int), run_stretch, (carry, blank))
+        carry, saves = lax.fori_loop(0, self.rows if self.steps else count.astype(int), run_stretch, (carry, blank))
         outcomes, marks = tile.outcomes(carry), tile.read(carry)[1]
-        return carry, Readings(saves, self._reduce(outcomes, marks, data.paths) if outcomes else None, marks)
+        ends = self._reduce(outcomes, marks, data.paths) if outcomes else None
+        return carry, Readings(saves, ends, marks.T if self.layout.points_last else marks)
+
+    def _tile(self, data: Data) -> Tile:
+        return Tile(self.program, self.layout, data, on_cpu=self.steps is None)
 
     def _reduce(self, values: list[jax.Array], marks: jax.Array, wanted: jax.Array) -> Reading:
-        axis = 0 if self.program.layout.points_last else 1
+        axis = 0 if self.layout.points_last else 1
         alive = ((marks & FAILED == 0) & (lax.broadcasted_iota(jnp.int32, marks.shape, axis) < wanted))[..., None]
         pair_sums = None
         if self.program.antithetic:
@@ -75,8 +88,44 @@ class Kernel:
             def halves(array: jax.Array) -> list[jax.Array]:
                 return [lax.slice_in_dim(array, first, None, 2, axis) for first in (0, 1)]
 
-            pair_sums = shifted_sums([jnp.add(*halves(v)) / 2 for v in values], jnp.logical_and(*halves(alive)), axis)
+            pair_sums = _shifted_sums([jnp.add(*halves(v)) / 2 for v in values], jnp.logical_and(*halves(alive)), axis)
         kept = None
         if self.with_values:
             kept = jnp.stack([jnp.where(alive, value, jnp.nan).transpose(2, 1 - axis, axis) for value in values])
-        return Reading(shifted_sums(values, alive, axis), pair_sums, kept)
+        return Reading(_shifted_sums(values, alive, axis), pair_sums, kept)
+
+
+@lru_cache(maxsize=32)
+def _jitted(kernel: XlaKernel) -> tuple[Any, Any, set[Any]]:
+    """Its two functions, and the devices and shapes for which they are compiled."""
+    options = compiler_options() if kernel.steps is None else {}
+    consumed = (1,) if kernel.program.depth else ()  # delay buffers are slow to copy
+    advance = jax.jit(kernel.advance, donate_argnums=consumed, compiler_options=options)
+    return jax.jit(kernel.start, compiler_options=options), advance, set()
+
+
+def _shifted_sums(values: list[jax.Array], alive: jax.Array, axis: int) -> jax.Array:
+    """What `Moments.of` takes, for each of `values`, in one pass along `axis`."""
+
+    def combine(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        return (
+            a[0] + b[0],
+            a[1] + b[1],
+            jnp.where(b[2] < a[2], b[2], a[2]),
+            jnp.where(b[3] > a[3], b[3], a[3]),
+        )
+
+    lane = lax.broadcasted_iota(jnp.int32, alive.shape, axis)
+    paths, living = lax.reduce(
+        (alive.astype(jnp.int32), jnp.where(alive, lane, alive.shape[axis])),
+        (np.int32(0), np.int32(alive.shape[axis])),
+        lambda a, b: (a[0] + b[0], jnp.minimum(a[1], b[1])),
+        (axis,),
+    )
+    value, along = jnp.stack(values).astype(float), axis + 1  # stacked, they compile as one
+    shift = jnp.take_along_axis(value, jnp.expand_dims(living, (0, along)), along, mode="clip")
+    shift = jnp.where(jnp.isfinite(shift), shift, 0)
+    gap = jnp.where(alive, value - shift, 0)
+    terms = gap, gap * gap, jnp.where(alive, value, jnp.inf), jnp.where(alive, value, -jnp.inf)
+    sums = lax.reduce(terms, (0.0, 0.0, np.inf, -np.inf), combine, (along,))
+    return jnp.stack(jnp.broadcast_arrays(paths.astype(float), jnp.where(paths > 0, shift.squeeze(along), 0), *sums), 1)

@@ -1,0 +1,54 @@
+"""Against the last commit that had XLA alone: the time to trace and compile, and the speed with strata."""
+
+import compileall
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.harness import Row, require_agreement
+from benchmarks.suites.strata import seir
+from jaxepi.formats import catalog
+
+COMMIT, ROOT = "4b815be", Path(__file__).parents[2]
+SCRIPT = """
+import time, jax.numpy, xarray
+from jaxepi import Model, load, simulate
+jax.config.update("jax_enable_compilation_cache", False)
+jax.numpy.zeros(1), xarray.Dataset({{"values": ("label", [0])}}, {{"label": ["a"]}})
+model = {model}
+for _ in range({runs}):
+    start = time.perf_counter()
+    result = simulate(model, **{run})
+print(time.perf_counter() - start, float(result.var.sum()))
+"""
+
+
+def run(scale: float) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", COMMIT, "jaxepi"], cwd=ROOT, capture_output=True)
+        if archive.returncode:
+            return
+        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+        trees = ROOT, Path(folder)
+        for tree in trees:
+            compileall.compile_dir(tree / "jaxepi", quiet=1)
+        compiled = [(name, "patankar") for name in catalog.names()] + [("tuberculosis", "theta_milstein")]
+        for name, scheme in compiled if scale == 1 else compiled[:1]:
+            ours, theirs = _race(trees, f"load({name!r})", 1, t_end=0, scheme=scheme)
+            work = f"Time to trace and compile `{scheme}` on `{name}`, over {COMMIT}"
+            yield Row(work, ours / theirs, 0.333, f"{ours:.2f} and {theirs:.2f} s", at_most=True)
+        for scheme in ("euler", "patankar", "binomial"):
+            ours, theirs = _race(trees, f"Model(**{seir(16).to_dict()})", 2, scheme=scheme, paths=round(4096 * scale))
+            yield Row(f"16-age SEIR, `{scheme}`, against {COMMIT}", theirs / ours, 1, f"{ours:.2f} and {theirs:.2f} s")
+
+
+def _race(trees: tuple[Path, Path], model: str, runs: int, **run: object) -> list[float]:
+    """The median seconds of the last of `runs` runs, in new processes that take turns."""
+    command = [sys.executable, "-c", SCRIPT.format(model=model, runs=runs, run=run)]
+    rounds = [[[*map(float, subprocess.check_output(command, cwd=tree).split())] for tree in trees] for _ in range(3)]
+    (_, ours), (_, theirs) = rounds[0]
+    require_agreement(COMMIT, theirs, ours, 0.1 * ours)
+    return [statistics.median(seconds for seconds, _ in times) for times in zip(*rounds)]

@@ -1,0 +1,72 @@
+"""What every back end is given, and what it gives back."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxepi.engine.kernel.program import Data, Program
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of a tile."""
+
+    points: int
+    paths: int
+    points_last: bool = False  # whether the points, not the paths, lie along the vector lanes
+
+
+class Call(NamedTuple):
+    """What one call of compiled code covers."""
+
+    table: np.ndarray  # a stretch in each row
+    rows: Any  # that are not padding
+    saved: slice | np.ndarray | None  # the rows that end at a save
+    share: float  # of the run's steps
+
+
+class Reading(NamedTuple):
+    """Of the saved variables or the outcomes."""
+
+    sums: Any  # (variable, sum, point, stratum): see `Moments.of`
+    pair_sums: Any  # of the means of antithetic pairs
+    values: Any  # (variable, stratum, point, path), NaN where a path has failed; only if asked for
+
+
+class Readings(NamedTuple):
+    """What a call gives. Its arrays may be overwritten by the next."""
+
+    saves: Reading  # with a row for each stretch
+    outcomes: Reading | None  # after the last call
+    marks: Any  # (point, path), likewise
+
+
+@dataclass(frozen=True)
+class Worker:
+    """What a tile may use."""
+
+    device: Any = None
+    threads: int = 1  # that it may be spread over, by `map`
+    map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map
+    abandoned: ctypes.c_int32 = field(default_factory=ctypes.c_int32)  # set to 1 when its answer is no longer wanted
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A program for tiles of one shape."""
+
+    backend: ClassVar[str]
+
+    program: Program
+    layout: Layout
+    rows: int  # stretches in a call
+    with_values: bool
+
+    def run(self, data: Data, calls: Sequence[Call], worker: Worker) -> Iterator[Readings]:
+        """Take a tile from its start through each of `calls`."""
+        raise NotImplementedError

@@ -1,0 +1,84 @@
+"""The memory that the native loop reads and writes for one tile."""
+
+import jax
+import numpy as np
+
+from jaxepi.engine.backends.base import Call, Kernel, Reading, Readings
+from jaxepi.engine.backends.native.loop import PART, SUMS, Arguments, Shape
+from jaxepi.engine.backends.native.memory import ALIGNMENT
+from jaxepi.engine.kernel.program import Data
+
+
+class Buffers:
+    def __init__(self, kernel: Kernel, shape: Shape, data: Data, rows: int, record: int, ring_row: int) -> None:
+        """`record` and `ring_row` are the bytes that a vector of lanes keeps between calls."""
+        self.kernel, self.shape, self.data, self.rows = kernel, shape, data, int(rows)
+        program, lanes = kernel.program, shape.lanes
+        along, across = map(int, (data.points, data.paths) if shape.over_points else (data.paths, data.points))
+        vectors, self.parts = -(-along // lanes), -(-along // PART)
+        self.points, self.paths = kernel.layout.points, int(data.paths)
+        if shape.over_points:
+            self.points = -(-self.points // lanes) * lanes
+        else:
+            self.paths = vectors * lanes
+        self.tile = (self.paths, self.points) if shape.over_points else (self.points, self.paths)
+
+        size = vectors * across * (record + int(data.rows) * ring_row) + ALIGNMENT
+        self.carry = (np.zeros if program.depth else np.empty)(size, np.uint8)
+        self.marks = np.zeros(self.tile, np.int32)
+        observations, strata = program.stepper.observations, max(program.equations.strata, 1)
+        self.saves = self._outputs(self.rows, len(observations.variables), strata)
+        self.outcomes = self._outputs(1, len(observations.outcomes), 1)
+        self.shared = np.concatenate([[], *jax.tree.leaves((data.shared, data.series))], None)
+        columns = [values.reshape(len(values), -1) for values in jax.tree.leaves(data.swept)]
+        self.swept = np.ascontiguousarray(np.concatenate(columns, 1), float) if columns else self.shared
+
+    def _outputs(self, rows: int, *cells: int) -> tuple[np.ndarray, np.ndarray]:
+        program, parts = self.kernel.program, 1 if self.shape.over_points else self.parts
+        sums = np.zeros((parts, rows, 1 + program.antithetic, *cells, SUMS, self.points))
+        values = np.empty((rows * self.shape.with_values, *cells, *self.tile), program.dtype)
+        if self.data.points < self.kernel.layout.points:
+            values.fill(np.nan)
+        return sums, values
+
+    def arguments(self, call: Call, step: int, starts: bool, ends: bool) -> Arguments:
+        if not starts:
+            self.saves[0].fill(0)
+        data, carry = self.data, -(-self.carry.ctypes.data // ALIGNMENT) * ALIGNMENT
+        arrays = call.table, self.shared, self.swept, self.marks, *self.saves, *self.outcomes
+        return Arguments._make(
+            [
+                *(0, self.parts, *data.key, data.first_path, data.paths, data.points, data.rows),
+                *(call.rows, step, starts, ends, self.rows, self.points, self.paths, carry),
+                *(array.ctypes.data for array in arrays),
+            ]
+        )
+
+    def readings(self, rows: int, ends: bool) -> Readings:
+        outcomes = None
+        if ends and self.outcomes[0].size:
+            outcomes = jax.tree.map(lambda array: array[0], self._reading(*self.outcomes))
+        return Readings(self._reading(self.saves[0][:, :rows], self.saves[1]), outcomes, self._by_point(self.marks))
+
+    def _reading(self, sums: np.ndarray, values: np.ndarray) -> Reading:
+        single, *pairs = _pooled(sums)[..., : self.kernel.layout.points].transpose(1, 0, 2, 4, 5, 3)
+        return Reading(single, pairs[0] if pairs else None, self._by_point(values) if self.shape.with_values else None)
+
+    def _by_point(self, array: np.ndarray) -> np.ndarray:
+        return (array.swapaxes(-1, -2) if self.shape.over_points else array)[..., : self.kernel.layout.points, :]
+
+
+def _pooled(parts: np.ndarray) -> np.ndarray:
+    """The sums of all parts, about one shift."""
+    if len(parts) == 1:
+        return parts[0]
+    count, shift, first, second, low, high = (parts[..., k, :] for k in range(SUMS))
+    pooled = np.empty_like(parts[0])
+    pooled[..., 4, :], pooled[..., 5, :] = (lowest := low.min(0)), high.max(0)
+    with np.errstate(all="ignore"):  # paths on their way to failing overflow first
+        pooled[..., 1, :] = common = np.where(count[0] > 0, shift[0], np.where(np.isfinite(lowest), lowest, 0))
+        gap = shift - common
+        moved = first + count * gap
+        second = np.where(second == np.inf, second, second + gap * (first + moved))
+        pooled[..., 0, :], pooled[..., 2, :], pooled[..., 3, :] = count.sum(0), moved.sum(0), second.sum(0)
+    return pooled

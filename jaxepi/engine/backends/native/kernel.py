@@ -1,0 +1,89 @@
+"""Running a tile on the native loop, which is translated and compiled once."""
+
+from __future__ import annotations
+
+import ctypes
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import jax
+import numpy as np
+
+from jaxepi.batches import even_batches
+from jaxepi.engine.backends.base import Call, Kernel, Readings, Worker
+from jaxepi.engine.backends.native.buffers import Buffers
+from jaxepi.engine.backends.native.code import Code, Unsupported
+from jaxepi.engine.backends.native.loop import Arguments, Inputs, Loop, Shape
+from jaxepi.engine.backends.native.machine import Function, Processor, module_text, this_processor
+from jaxepi.engine.kernel.program import Data, Program, Stretch
+
+MOST_INSTRUCTIONS = 200_000
+_FEWEST_LANES = 8
+_lock = threading.RLock()
+
+
+class Translation:
+    """A program's loop as LLVM's text, and once asked for, as a function."""
+
+    def __init__(self, program: Program, shape: Shape, processor: Processor, inputs: Inputs) -> None:
+        code = Code(MOST_INSTRUCTIONS, None if processor.has_mask_registers else np.dtype(program.dtype))
+        with jax.enable_x64(True):
+            loop = Loop(code, program, shape, inputs)
+        self.text, self.shape, self.processor = module_text(code, processor), shape, processor
+        self.instructions, self.sizes = self.text.count("\n"), (loop.record.size, loop.ring_row.size)
+
+    @cached_property
+    def function(self) -> Function:
+        return Function(self.text, self.processor)
+
+
+@lru_cache(maxsize=64)
+def _translated(program: Program, shape: Shape, processor: Processor, inputs: Inputs) -> Translation | str:
+    """Or why there is none."""
+    try:
+        return Translation(program, shape, processor, inputs)
+    except Unsupported as error:
+        return str(error)
+
+
+@dataclass(frozen=True)
+class NativeKernel(Kernel):
+    backend = "native"
+
+    inputs: Inputs
+    registers: int = 2  # that hold a value's lanes. Side by side they hide each other's latency, until they spill
+
+    def translate(self, processor: Processor | None = None) -> Translation:
+        """Raises Unsupported. The code does not depend on how many paths or points there are."""
+        processor, layout = processor or this_processor(), self.layout
+        over_points = layout.points_last and not self.program.antithetic  # a pair must lie side by side
+        lanes = max(self.registers * processor.doubles, _FEWEST_LANES)
+        lanes = lanes if (layout.points if over_points else layout.paths) > 2 else 2
+        with _lock:
+            found = _translated(self.program, Shape(lanes, over_points, self.with_values), processor, self.inputs)
+        if isinstance(found, str):
+            raise Unsupported(found)
+        return found
+
+    def run(self, data: Data, calls: Sequence[Call], worker: Worker) -> Iterator[Readings]:
+        with _lock:
+            translation = self.translate()
+            function = translation.function
+        buffers = Buffers(self, translation.shape, data, max(call.rows for call in calls), *translation.sizes)
+        shares, step = even_batches(-(-buffers.parts // worker.threads), buffers.parts), 0
+
+        def run_parts(arguments: Arguments) -> None:
+            function.call((ctypes.c_int64 * len(arguments))(*arguments), ctypes.addressof(worker.abandoned))
+
+        for call in calls:
+            arguments = buffers.arguments(call, step, starts=call is calls[0], ends=call is calls[-1])
+            list(worker.map(run_parts, [arguments._replace(first_part=s.start, last_part=s.stop) for s in shares]))
+            if worker.abandoned.value:
+                raise CancelledError
+            yield buffers.readings(call.rows, ends=call is calls[-1])
+            if call is not calls[-1]:
+                stretches = Stretch(*call.table[: call.rows].T)
+                step += int(stretches.steps @ stretches.parts)

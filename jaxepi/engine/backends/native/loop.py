@@ -1,0 +1,264 @@
+"""The loop around the traced step: over vectors of paths, stretches, steps and points, with the saves reduced in it.
+
+The lanes hold paths, or else points where each has few paths. Either way the paths are the outer loop and the points
+the inner, so that a step's noise is drawn once for all points.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from operator import add
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxepi.dynamics.past import Past
+from jaxepi.engine.backends.native.code import FLOAT64, INT32, INT64, Code, Value
+from jaxepi.engine.backends.native.memory import Record, Stored, entries, in_memory, only, store
+from jaxepi.engine.backends.native.random import LoopedStream
+from jaxepi.engine.backends.native.rules import minimum
+from jaxepi.engine.backends.native.translate import call
+from jaxepi.engine.kernel.program import Data, Program, Stretch
+from jaxepi.engine.kernel.step import FAILED
+
+PART = 256  # paths, or points, that are summed by themselves. So threads can share a tile and change no bit
+SUMS = 6  # as in `Moments.of`
+_UINT32 = np.dtype("uint32")
+
+
+class Arguments(NamedTuple):
+    """Of one call, as whole numbers."""
+
+    first_part: Any
+    last_part: Any
+    key_0: Any
+    key_1: Any
+    first_path: Any
+    paths: Any
+    points: Any
+    ring_rows: Any
+    stretches: Any
+    first_step: Any  # of the Brownian path
+    starts: Any  # whether this is the first call
+    ends: Any
+    rows: Any  # these three are the shape of the outputs
+    all_points: Any
+    all_paths: Any
+    carry: Any  # from here on, addresses. For each vector of lanes, a record and then its rings
+    table: Any
+    shared: Any  # the shared values and the series, end to end
+    swept: Any  # for each point, its values end to end
+    marks: Any
+    save_sums: Any  # (part, row, pairs or not, cell, sum, point)
+    save_values: Any  # (row, cell, point, path), or with the points last if they are the lanes
+    outcome_sums: Any
+    outcome_values: Any
+
+
+class Inputs(NamedTuple):
+    """The names and shapes of the arrays in `Data`, at one point."""
+
+    shared: tuple[Any, tuple[tuple[int, ...], ...]]
+    swept: tuple[Any, tuple[tuple[int, ...], ...]]
+
+    @classmethod
+    def of(cls, data: Data) -> Inputs:
+        trees = (data.shared, data.series), {name: values[0] for name, values in data.swept.items()}
+        return cls(*((jax.tree.structure(tree), tuple(map(np.shape, jax.tree.leaves(tree)))) for tree in trees))
+
+
+@dataclass(frozen=True)
+class Shape:
+    """All but the program that decides the loop's code."""
+
+    lanes: int
+    over_points: bool  # whether the lanes hold points
+    with_values: bool
+
+
+class Loop:
+    """Writes the code. Then `record` and `ring_row` give the memory that a unit of lanes needs."""
+
+    def __init__(self, code: Code, program: Program, shape: Shape, inputs: Inputs) -> None:
+        self.code, self.program, self.shape, self.inputs = code, program, shape, inputs
+        self.given = Arguments(*Stored.packed(code.arguments, (len(Arguments._fields),), INT64).load())
+        self.key: Any = np.array([code.convert(word, _UINT32) for word in (self.given.key_0, self.given.key_1)])
+        self.shared, self.series = _end_to_end(self.given.shared, *inputs.shared)
+        self.constants = call(code, program.shared_constants, self.shared)
+        self.points_a_vector, self.paths_a_vector = (shape.lanes, 1) if shape.over_points else (1, shape.lanes)
+        code.repeat(self.given.first_part, self.given.last_part, self._part)
+
+    def _part(self, part: Value) -> None:
+        """Paths and points are counted in vectors along the lanes' axis."""
+        code, given, lanes = self.code, self.given, self.shape.lanes
+        wanted = given.points if self.shape.over_points else given.paths
+        vectors = code.binary("udiv", wanted + (lanes - 1), lanes)
+        own = part * (PART // lanes), minimum((part + 1) * (PART // lanes), vectors)
+        self.points: tuple[Value, Value]
+        every = code.constant(0, INT64), given.paths if self.shape.over_points else given.points
+        (first, last), self.points = (every, own) if self.shape.over_points else (own, every)
+        self.part = code.constant(0, INT64) if self.shape.over_points else part
+        self.all_points = vectors if self.shape.over_points else given.points
+        code.repeat(first, last, self._paths)
+
+    def _paths(self, index: Value) -> None:
+        code, given = self.code, self.given
+        self.index, self.path = index, self._numbered(index, self.paths_a_vector)
+        self.number: Any = code.convert(self.path + code.convert(given.first_path, INT32), _UINT32)
+        code.branch(given.starts > 0, lambda: self._at_each_point(self._start))
+        code.repeat(0, given.stretches, self._stretch, [code.convert(given.first_step, _UINT32)])
+        code.branch(given.ends > 0, lambda: self._at_each_point(self._end))
+
+    def _numbered(self, index: Value, lanes: int) -> Value:
+        first = self.code.convert(index * lanes, INT32)
+        return first + self.code.vector([self.code.constant(i, INT32) for i in range(lanes)]) if lanes > 1 else first
+
+    def _at_each_point(self, work: Callable[[Value], None]) -> None:
+        self.code.repeat(self.points[0], self.points[1], work)
+
+    def _address(self, point: Value) -> Value:
+        size = self.given.ring_rows * self.ring_row.size + self.record.size
+        return self.given.carry + (self.index * self.all_points + point) * size
+
+    def _start(self, point: Value) -> None:
+        code, program, lanes = self.code, self.program, self.shape.lanes
+        number = minimum(code.convert(self._numbered(point, self.points_a_vector), INT64), self.given.points - 1)
+        address = self.given.swept + number * (8 * sum(map(math.prod, self.inputs.swept[1])))
+        own = call(code, program.own_constants, self.shared, _end_to_end(address, *self.inputs.swept))
+        path = self._with_system(program.stepper.start, own, ())
+        now, newest = code.constant(0, np.dtype(program.dtype)), code.constant(0, INT32)
+        self.record = Record((path, own, newest), (lanes, self.points_a_vector, 1))
+        self.ring_row = Record((now, program.delayed(path)), (1, lanes))
+        store(self.record.at(self._address(point)), (path, own, newest))
+
+    def _stretch(self, row: Value, first_step: Value) -> list[Value]:
+        code, program = self.code, self.program
+        stretch = Stretch(*Stored.packed(self.given.table, (0, len(Stretch._fields)), FLOAT64)[row].load())
+        parts = code.convert(stretch.parts, INT64)
+
+        def step(k: Value, t: Value, number: Value) -> list[Value]:
+            stop, stream = call(code, Stretch.end_of, stretch, k), LoopedStream(self.key, self.number, number, round_0)
+            noise = call(code, program.increments, stream, stretch.dt, parts)
+
+            def at_point(point: Value) -> None:
+                path, own, lagged = self._recall(point, t, stop, record=True)
+                store(path, self._with_system(program.step, own, lagged, path, stream, noise, t, stop, stretch.dt))
+
+            self._at_each_point(at_point)
+            return [stop, number + code.convert(parts, _UINT32)]
+
+        def save(point: Value) -> None:
+            path, own, lagged = self._recall(point, stretch.stop, stretch.stop)
+            values, marks = self._with_system(program.stepper.read, own, lagged, path, stretch.stop)
+            self._reduce(values, marks, self.given.save_sums, self.given.save_values, self.given.rows, row, point)
+            if program.stepper.observations.restarted:
+                store(path, call(code, program.stepper.after_save, path, stretch.saved > 0))
+
+        round_0 = code.constant(0, _UINT32)
+        _, reached = code.repeat(0, code.convert(stretch.steps, INT64), step, [stretch.start, first_step])
+        code.branch(stretch.saved > 0, lambda: self._at_each_point(save))
+        return [reached]
+
+    def _end(self, point: Value) -> None:
+        code, given, stepper = self.code, self.given, self.program.stepper
+        t = Stretch(*Stored.packed(given.table, (0, len(Stretch._fields)), FLOAT64)[given.stretches - 1].load()).stop
+        path, own, lagged = self._recall(point, t, t)
+        marks = call(code, stepper.marks, path)
+        code.store(given.marks + self._lane_offset(point) * INT32.itemsize, code.spread(marks, self.shape.lanes))
+        if stepper.observations.outcomes:
+            one, zero = code.constant(1, INT64), code.constant(0, INT64)
+            values = self._with_system(stepper.outcomes, own, lagged, path, t)
+            self._reduce(values, marks, given.outcome_sums, given.outcome_values, one, zero, point)
+
+    def _recall(self, point: Value, t: Value, stop: Value, record: bool = False) -> tuple[Any, Any, Any]:
+        """A point's paths, its constants, and what its delays see from `t` until `stop`."""
+        code, program, address = self.code, self.program, self._address(point)
+        path, own, newest = self.record.at(address)
+        if not program.depth:
+            return path, own, ()
+        rings, rows = address + self.record.size, code.convert(self.given.ring_rows, INT32)
+        if record:
+            row = call(code, Past.following, Past(None, {}, newest, rows))  # type: ignore[arg-type]
+            place = self.ring_row.at(rings + code.convert(row, INT64) * self.ring_row.size)
+            store((place, newest), ((code.convert(t, np.dtype(program.dtype)), program.delayed(path)), row))
+            newest = row
+        past = Past(*self.ring_row.at(rings, program.depth), newest, rows)  # type: ignore[call-arg]
+        return path, own, self._with_system(program.look_back, own, (), past, path.x, t, stop)
+
+    def _with_system(self, function: Callable[..., Any], own: Any, lagged: Any, *arguments: Any) -> Any:
+        def at_point(system: Any, *arguments: Any) -> Any:
+            return function(self.program.system(*system), *arguments)
+
+        return call(self.code, at_point, (self.series, self.constants, own, lagged), *arguments)
+
+    def _lane_offset(self, point: Value) -> Value:
+        """Of these lanes, in an array over a tile that has the lanes' axis last."""
+        if self.shape.over_points:
+            return self.index * self.given.all_points + point * self.shape.lanes
+        return point * self.given.all_paths + self.index * self.shape.lanes
+
+    def _reduce(
+        self, values: Sequence[Any], marks: Value, sums: Value, kept: Value, rows: Value, row: Value, point: Value
+    ) -> None:
+        """Add each value to its sums. They wait in memory meanwhile, so that this is one loop however many they are."""
+        code, given, lanes = self.code, self.given, self.shape.lanes
+        cells = [value for array in values for value in entries(array).flat]
+        waiting = in_memory(np.array(cells))
+        alive = code.spread((marks & FAILED).equals(0) & (self.path < code.convert(given.paths, INT32)), lanes)
+        kinds = 1 + self.program.antithetic
+
+        def reduce_cell(cell: Value) -> None:
+            value = only(waiting[cell])
+            if self.shape.with_values:
+                offset = (row * len(cells) + cell) * (given.all_points * given.all_paths) + self._lane_offset(point)
+                code.store(kept + offset * value.dtype.itemsize, code.select(alive, value, np.nan))
+            samples = [(value, alive)]
+            if self.program.antithetic:
+                first, second = ([code.shuffle(x, range(odd, lanes, 2)) for x in (value, alive)] for odd in (0, 1))
+                samples.append(((first[0] + second[0]) * 0.5, first[1] & second[1]))
+            for kind, (sample, counted) in enumerate(samples):
+                cell_of_row = ((self.part * rows + row) * kinds + kind) * len(cells) + cell
+                offset = cell_of_row * SUMS * given.all_points + point * self.points_a_vector
+                places = [sums + (offset + given.all_points * k) * 8 for k in range(SUMS)]
+                self._add(places, code.convert(sample, FLOAT64), counted)
+
+        code.repeat(0, len(cells), reduce_cell)
+
+    def _add(self, places: Sequence[Value], value: Value, alive: Value) -> None:
+        code = self.code
+
+        def over_paths(combine: Callable[[Value, Value], Value], values: Value, otherwise: float) -> Value:
+            living = code.select(alive, values, otherwise)
+            return living if self.shape.over_points else code.across_lanes(combine, living)
+
+        def lower(a: Value, b: Value) -> Value:
+            return code.select(b < a, b, a)
+
+        def higher(a: Value, b: Value) -> Value:
+            return code.select(b > a, b, a)
+
+        count, shift, first, second, low, high = (
+            code.load(code.fresh(a), FLOAT64, self.points_a_vector) for a in places
+        )
+        lowest, highest, begun = over_paths(lower, value, np.inf), over_paths(higher, value, -np.inf), count > 0
+        shift = code.select(begun, shift, code.select(code.intrinsic("fabs", lowest) < np.inf, lowest, 0))
+        gap = value - shift
+        sums = [
+            count + over_paths(add, code.constant(1, FLOAT64), 0),
+            shift,
+            first + over_paths(add, gap, 0),
+            second + over_paths(add, gap * gap, 0),
+            code.select(begun, lower(low, lowest), lowest),
+            code.select(begun, higher(high, highest), highest),
+        ]
+        for place, total in zip(places, sums):
+            code.store(place, total)
+
+
+def _end_to_end(address: Value, tree: Any, shapes: Sequence[tuple[int, ...]]) -> Any:
+    starts = accumulate(map(math.prod, shapes), initial=0)
+    return tree.unflatten([Stored.packed(address + 8 * start, shape, FLOAT64) for start, shape in zip(starts, shapes)])

@@ -1,0 +1,43 @@
+"""What XLA's CPU code generator needs in order to run large strata well. Nothing here changes a number."""
+
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxepi.engine.kernel.random import Stream, Transform
+
+# Not xla_cpu_copy_insertion_use_region_analysis: it is faster, but miscompiles steps that events cut.
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the tiles already fill the cores
+}
+
+
+class StoredStream(Stream):
+    """XLA would run the generator again in each loop that reads its numbers, and once for each of its two words."""
+
+    def pairs(self, paths: Any, channels: Any, transform: Transform) -> tuple[jax.Array, jax.Array]:
+        def draw() -> jax.Array:
+            return lax.complex(*Stream.pairs(self, paths, channels, transform))  # one output, so one loop
+
+        # Nothing is fused across a conditional. This one always holds, which XLA cannot tell.
+        shape = jnp.broadcast_shapes(jnp.shape(paths), jnp.shape(channels))
+        both = lax.cond(self.key[0] | 1 > 0, draw, lambda: jnp.zeros(shape, jnp.complex64))
+        return jnp.real(both), jnp.imag(both)
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """They are only for speed, so a JAX that has dropped one runs without it."""
+
+    def is_supported(name: str, value: Any) -> bool:
+        try:
+            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _OPTIONS.items() if is_supported(name, value)}
