@@ -18,7 +18,7 @@ import jaxepi
 from benchmarks.harness import Row, race, require_agreement
 from benchmarks.workloads import STEPS, THOUSAND_STEPS, nipah
 
-SECONDS = 55  # of each run with a checkpoint, with Dask, or with neither
+SECONDS = 20  # of each run with a checkpoint, with Dask, or with neither
 _TRIAL_PATHS = 131_072
 
 

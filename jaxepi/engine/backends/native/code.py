@@ -144,6 +144,9 @@ class Code:
     def spread(self, value: Value, lanes: int) -> Value:
         if value.lanes == lanes:
             return value
+        if value.number and value.dtype.kind == "f":
+            # Hidden from LLVM it waits on the stack, as an operand. A known constant is built anew at each use.
+            value = self.intrinsic("arithmetic.fence", value)
         if value.number is not None:
             return Value(self, f"<{', '.join([str(value)] * lanes)}>", value.dtype, lanes, value.scope)
         vector = type_of(value.dtype, lanes)
