@@ -65,3 +65,6 @@ def assert_distributed_as(draws, law):
     used = expected > 1e-6
     assert observed[~used].sum() == 0
     assert stats.chisquare(observed[used], expected[used] * len(draws) / expected[used].sum()).pvalue > 1e-4
+
+
+both_back_ends = pytest.mark.parametrize("backend", ["native", "xla"])

@@ -9,7 +9,7 @@ import jaxepi
 LAYERS = [
     *("cli", "studies", "analysis", "engine.__init__", "engine.simulate", "engine.solve"),
     *("engine.execution", "engine.planning", "engine.backends", "engine.kernel"),
-    *("results", "formats", "schemes", "dynamics", "model", "tables", "batches", "errors"),
+    *("results", "formats", "schemes", "dynamics", "model", "tables", "batches", "memory", "errors"),
 ]
 PACKAGE = Path(jaxepi.__file__).parent
 MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}

@@ -30,12 +30,9 @@ def drift(system: System, x: State) -> State:
 
 
 def infections(infection: Infection, system: System, x: State) -> State:
-    """The part of the drift that is new infections."""
-    flows, rates = system.equations.flows, system.rates(START, x)
-    return system.net(
-        ([(i, units) for i, units in flows[k].change if units > 0 and i in infection.infected], rates[k])
-        for k in infection.new_infections
-    )
+    """The part of the drift that is new infections, and their cohorts moving on."""
+    value = system.at(START, x)
+    return system.net((change, value(rate)) for change, rate in infection.arrivals(system.equations.flows))
 
 
 def _traffic(system: System, x: State) -> State:
@@ -51,14 +48,15 @@ def linearise(problem: Problem, x: np.ndarray) -> Linearisation:
     return problem.bind(linearise_tile)(x)
 
 
-def lagged_jacobians(problem: Problem, x: np.ndarray) -> np.ndarray:
+def lagged_jacobians(problem: Problem, x: np.ndarray, of_infections: bool = False) -> np.ndarray:
     """The part of the Jacobian that acts through each delay(), over (point, delay, row, column)."""
-    return problem.bind(_lagged_tile)(x)
+    return problem.bind(_lagged_tile, problem.infection if of_infections else None)(x)
 
 
-def _lagged_tile(tile: PointTile, x: jax.Array) -> jax.Array:
+def _lagged_tile(tile: PointTile, infection: Infection | None, x: jax.Array) -> jax.Array:
     def through(delay: Expr, system: System, past: State, now: jax.Array) -> State:
-        return drift(system.knowing({delay: past[delay.value]}), past.unflatten(now))
+        change = partial(infections, infection) if infection else drift
+        return change(system.knowing({delay: past[delay.value]}), past.unflatten(now))
 
     return jnp.stack([tile.slopes(partial(through, delay), x, x) for delay in tile.equations.delays])
 
@@ -69,14 +67,23 @@ def trace_amount(x: np.ndarray, share: float) -> np.ndarray:
     return np.maximum(share * np.where(np.isinf(smallest), 1, smallest), _SMALLEST)
 
 
-def just_inside(x: np.ndarray) -> np.ndarray:
+def just_inside(problem: Problem, x: np.ndarray) -> np.ndarray:
     """`x` with a trace in each empty compartment, where max(I, 0) or 0 / 0 would give a wrong slope."""
-    return np.where(x == 0, trace_amount(x, 1e-20), x)
+    return np.where((x == 0) & ~deserted(problem, x), trace_amount(x, 1e-20), x)
+
+
+def deserted(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """The variables of a population with nobody in it, while others have people. Traces would make it susceptible."""
+    empty = (x == 0).reshape(len(x), -1, problem.width)
+    found = np.zeros_like(empty)
+    for group in problem.infection.populations(problem.equations.flows, len(problem.equations.names)):
+        found[:, group] = empty[:, group].all(1, keepdims=True)
+    return found.reshape(x.shape) & x.any(1, keepdims=True)
 
 
 def from_inside(slopes: Callable[[np.ndarray], np.ndarray], problem: Problem, x: np.ndarray) -> np.ndarray:
     """The limit of `slopes` as the empty compartments of `x` drain. It is NaN where there is none."""
-    inside = just_inside(x)
+    inside = just_inside(problem, x)
     near = slopes(inside)
     if (x != 0).all():
         return near

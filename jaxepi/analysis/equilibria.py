@@ -1,4 +1,4 @@
-"""The disease-free and the endemic equilibrium."""
+"""The disease-free and the endemic equilibrium, and the steady state that a start leads to."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,13 +8,15 @@ import xarray as xr
 
 from jaxepi.analysis.conservation import counters, survey
 from jaxepi.analysis.continuation import follow
-from jaxepi.analysis.derivatives import linearise
+from jaxepi.analysis.derivatives import deserted, linearise
 from jaxepi.analysis.problem import Problem
+from jaxepi.analysis.relaxation import come_to_rest
 from jaxepi.errors import located, quote, require_known
-from jaxepi.model import Model
+from jaxepi.model import Model, require_model
 from jaxepi.model.model import Table
 
 KINDS = ("endemic", "disease_free")
+INVADED = ("disease_free", "start")
 _SEEDED = 0.9  # starting from a heavy infection finds the upper state of a bistable model
 
 
@@ -30,14 +32,17 @@ class Equilibria(NamedTuple):
 
 
 def equilibrium(
-    model: Model, kind: str = "endemic", *, params: Table = None, initial: Table = None, sweep: Any = None
+    model: Model, kind: str | None = None, *, params: Table = None, initial: Table = None, sweep: Any = None
 ) -> xr.DataArray:
-    """The "endemic" or the "disease_free" equilibrium, over `variable`. It is NaN where there is none.
+    """The "endemic" or "disease_free" equilibrium, or the "steady" state that the start leads to, over `variable`.
 
+    The default is "endemic", or "steady" for a model with no [disease] table. It is NaN where there is none.
     A closed population keeps the size that it starts with. A compartment that only counts is inf if it
     goes on growing.
     """
-    problem = at_kind(Problem.of(model, params, initial, sweep), kind)
+    require_model(model)
+    kind = ("endemic" if model.disease else "steady") if kind is None else kind
+    problem = at_kind(Problem.of(model, params, initial, sweep, at=kind), kind)
 
     def states(problem: Problem) -> np.ndarray:
         found = locate(problem, kind)
@@ -54,12 +59,21 @@ def equilibrium(
 def at_kind(problem: Problem, kind: str) -> Problem:
     """The problem whose equations have this kind of equilibrium."""
     with located(problem.model.place):
-        require_known("kind of equilibrium", [kind], KINDS)
+        require_known("kind of equilibrium", [kind], [*KINDS, "steady"])
     return problem.without_imports() if kind == "disease_free" else problem
 
 
 def locate(problem: Problem, kind: str) -> Equilibria:
-    return disease_free(problem) if kind == "disease_free" else endemic(problem)
+    return {"disease_free": disease_free, "endemic": endemic, "steady": steady}[kind](problem)
+
+
+def steady(problem: Problem) -> Equilibria:
+    start, free = _start(problem), ~counters(problem)
+    x, counting = come_to_rest(problem, start, free)
+    laws = (
+        survey(problem, np.where(np.isnan(x), start, x), free)[0] if free.any() else np.zeros((*x.shape, problem.size))
+    )
+    return Equilibria(x, laws, free, counting)
 
 
 def neutral_modes(problem: Problem, found: Equilibria) -> np.ndarray:
@@ -78,9 +92,13 @@ def disease_free(problem: Problem) -> Equilibria:
     return found
 
 
-def invaded_state(problem: Problem) -> Equilibria:
+def invaded_state(problem: Problem, at: str = "disease_free") -> Equilibria:
     """The disease-free state, or else the start: a population that only grows or shrinks can be invaded too."""
-    found, start = disease_free(problem), cured_start(problem)
+    start = cured_start(problem)
+    if at == "start":
+        free = ~problem.mask(problem.infection.infected) & ~counters(problem)
+        return Equilibria(start, np.broadcast_to(np.diag(free), (*start.shape, problem.size)), free, 0 * start)
+    found = disease_free(problem)
     unsettled = ~found.found | (~found.x[:, found.free].any(1) & start[:, found.free].any(1))
     problem.doubt(
         unsettled,
@@ -100,7 +118,17 @@ def endemic(problem: Problem) -> Equilibria:
         healthy = np.where(healthy.any(1, keepdims=True), healthy, 1.0 * ~infected)
     anchor = _by_compartment(problem, lambda x: problem.infection.seeded(x, _SEEDED), healthy)
     anchor = np.where(infected & (anchor == 0), np.maximum(start, anchor.mean(1, keepdims=True)), anchor)
-    return _settle(problem, np.where(free, anchor, start), start, free, needed=infected & free)
+    anchor, empty = np.where(free, anchor, start), deserted(problem, healthy)
+    if not empty.any():
+        return _settle(problem, anchor, start, free, needed=infected & free)
+    # A stratum that stays empty has nobody to infect, and is left out of the search.
+    empty &= deserted(problem, disease_free(problem.aside()).x)
+    found = Equilibria(0 * start, np.zeros((*start.shape, problem.size)), free, 0 * start)
+    for pattern in np.unique(empty, axis=0):
+        rows, own = (empty == pattern).all(1), free & ~pattern
+        some = _settle(problem[rows], anchor[rows] * ~pattern, start[rows], own, needed=infected & own)
+        found.x[rows], found.laws[rows], found.drift[rows] = some.x, some.laws, some.drift
+    return found
 
 
 def cured_start(problem: Problem) -> np.ndarray:

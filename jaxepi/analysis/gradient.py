@@ -1,5 +1,6 @@
 """How R0 responds to each parameter, directly and through the disease-free state."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,11 +13,13 @@ from jaxepi.analysis.equilibria import Equilibria, invaded_state
 from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.linear import part, perron
 from jaxepi.analysis.problem import Problem
-from jaxepi.analysis.reproduction import Generation, strains
+from jaxepi.analysis.reproduction import Generation, doubt_a_distant_start, numbers_at, strains
 from jaxepi.analysis.tiles import PointTile
 from jaxepi.dynamics import State
 from jaxepi.model import Model
 from jaxepi.model.model import Table
+
+_STEP = 1e-4
 
 
 def r0_gradient(model: Model, *, params: Table = None, initial: Table = None, sweep: Any = None) -> xr.DataArray:
@@ -26,22 +29,45 @@ def r0_gradient(model: Model, *, params: Table = None, initial: Table = None, sw
     strains tie for the largest number, it is the mean of theirs.
     """
     problem = Problem.of(model, params, initial, sweep).without_imports()
-    return problem.label("r0_gradient", problem.gather(_gradient), {"parameter": list(model.parameters)})
+    gradient = _by_differences if problem.infection.has_lagged_stays(problem.equations.flows) else _gradient
+    return problem.label("r0_gradient", problem.gather(gradient), {"parameter": list(model.parameters)})
 
 
 def _gradient(problem: Problem) -> np.ndarray:
     state = invaded_state(problem)
     generations = [Generation.of(problem, state.x, variables) for variables in strains(problem).values()]
     numbers = np.stack([generation.number for generation in generations])
+    doubt_a_distant_start(problem, state.x, numbers.max(0))
     leading = numbers >= numbers.max(0) * (1 - 1e-12)
     response = _response(jacobian(problem, state.x), state)
     gradient = problem.bind(_gradient_tile, problem.infection, tuple(problem.model.parameters))
     total = np.zeros((len(problem), len(problem.model.parameters)))
     for generation, leads in zip(generations, leading):
         if leads.any():
-            arrays = just_inside(state.x), *_weights(problem, generation), response, state.laws
+            arrays = just_inside(problem, state.x), *_weights(problem, generation), response, state.laws
             total += np.where(leads[:, None], gradient(*arrays), 0)
     return np.where(np.isfinite(numbers).all(0)[:, None], total / np.maximum(leading.sum(0), 1)[:, None], np.nan)
+
+
+def _by_differences(problem: Problem) -> np.ndarray:
+    """Where a lag ends a stay R0 is a limit, which has no formula to differentiate. These are of second order."""
+    groups, columns = strains(problem), problem.points.columns
+
+    def number(name: str, steps: int) -> tuple[np.ndarray, Any]:
+        value = columns.get(name, problem.values[name])
+        step = _STEP * np.where(value == 0, 1e-2 * (problem.values[name].ndim == 0), abs(value))
+        if name in columns:
+            moved = replace(problem, points=replace(problem.points, columns=columns | {name: value + steps * step}))
+        else:
+            moved = replace(problem, values=problem.values | {name: value + steps * step})
+        found = numbers_at(moved, invaded_state(moved).x, groups).max(1)
+        return found, _STEP if problem.values[name].ndim else step[problem.rows] if name in columns else step
+
+    slopes = []
+    for name in problem.model.parameters:  # upwards only, as a parameter may be at its bound of zero
+        (here, step), (near, _), (far, _) = (number(name, steps) for steps in range(3))
+        slopes.append((4 * near - 3 * here - far) / (2 * step))
+    return np.array(slopes).reshape(-1, len(problem)).T
 
 
 def _weights(problem: Problem, generation: Generation) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The top Lyapunov exponent of a rare infection: dz = A z dt + Σ Bₖ z dWₖ at the disease-free state."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -10,11 +10,13 @@ import xarray as xr
 from jax import lax
 from scipy.linalg import expm, matrix_balance
 
-from jaxepi.analysis.derivatives import jacobian, noise_slopes
-from jaxepi.analysis.equilibria import invaded_state
+from jaxepi.analysis.derivatives import deserted, jacobian, noise_slopes
+from jaxepi.analysis.equilibria import INVADED, invaded_state
 from jaxepi.analysis.linear import blocks, part, perron, spectrum
 from jaxepi.analysis.modes import lagged_slopes, roots
 from jaxepi.analysis.problem import Problem
+from jaxepi.analysis.renewal import Renewal
+from jaxepi.analysis.reproduction import doubt_a_distant_start
 from jaxepi.errors import ModelError, located, require_known
 from jaxepi.model import Model
 from jaxepi.model.expression import find
@@ -25,37 +27,63 @@ _VARIANCE_PER_STEP = 0.02
 
 
 def growth_rate(
-    model: Model, *, noise: str | None = None, params: Table = None, initial: Table = None, sweep: Any = None
+    model: Model,
+    *,
+    noise: str | None = None,
+    params: Table = None,
+    initial: Table = None,
+    sweep: Any = None,
+    at: str = "disease_free",
 ) -> xr.DataArray:
     """The long-run exponential growth of a rare infection on almost every path. Below 0 it dies out.
 
-    The model's [noise] table counts, unless `noise` is "none". The uninfected stay at the disease-free state.
+    The model's [noise] table counts, unless `noise` is "none". The uninfected stay at the disease-free state,
+    or with `at="start"` as they start.
     Where noise shakes the stages of one strain differently there is no formula, and a seeded Monte Carlo
     estimate takes its place; `attrs["standard_error"]` is the largest error of those.
     """
     with located("growth_rate"):
         require_known("kind of noise", [] if noise is None else [noise], ["environmental", "none"])
+        require_known("state", [at], INVADED)
     problem = Problem.of(model, params, initial, sweep, noisy=noise != "none").without_imports()
     if noise == "environmental" and not problem.equations.shakes:
         raise ModelError(f'{model.place}: noise="environmental" needs a [noise] table. Add one, or use noise="none".')
-    rates, errors = problem.gather(_growth, 1 + problem.equations.environmental).T
+    rates, errors = problem.gather(partial(_growth, at), 1 + problem.equations.environmental).T
     return problem.label("growth_rate", rates).assign_attrs(standard_error=float(errors.max()))
 
 
-def _growth(problem: Problem) -> np.ndarray:
-    x, infected = invaded_state(problem).x, np.flatnonzero(problem.mask(problem.infection.infected))
-    rates, errors = roots(problem, x, infected)[:, 0].real, np.zeros(len(x))
+def _growth(at: str, problem: Problem) -> np.ndarray:
+    x, infected = invaded_state(problem, at).x, np.flatnonzero(problem.mask(problem.infection.infected))
+    if at != "start":
+        doubt_a_distant_start(problem, x)
+    rates, errors = _leading_root(problem, x, infected), np.zeros(len(x))
     if not problem.equations.shakes:
         return np.stack([rates, errors], 1)
     drift, noise = part(jacobian(problem, x), infected), part(noise_slopes(problem, x), infected)
     rates[~np.isfinite(noise).all((1, 2, 3))] = np.nan
     _refuse_noise_with_lags(problem, x, infected, noise)
     if len(rows := np.flatnonzero(noise.any((1, 2, 3)) & ~np.isnan(rates))):
-        rates[rows] = -np.inf
+        rates[rows], absent = -np.inf, deserted(problem, x)[rows][:, infected]
         for block in blocks(drift[rows].any(0) | noise[rows].any((0, 1))):
             rate, error = _exponent(part(drift[rows], block), part(noise[rows], block))
+            rate = np.where(absent[:, block].all(1) & ~absent.all(1), -np.inf, rate)
             rates[rows], errors[rows] = np.where(rate > rates[rows], (rate, error), (rates[rows], errors[rows]))
     return np.stack([rates, errors], 1)
+
+
+def _leading_root(problem: Problem, x: np.ndarray, infected: np.ndarray) -> np.ndarray:
+    """The rightmost that an infection can set off. A stay of fixed length or an empty stratum adds others."""
+    lagged = problem.infection.has_lagged_stays(problem.equations.flows)
+    values = roots(problem, x, infected, further=(len(infected) + 1) * lagged)
+    leading = values[:, 0].real
+    if len(rows := np.flatnonzero((lagged | deserted(problem, x).any(1)) & np.isfinite(leading))):
+        renewal = Renewal.of(problem, x, infected)
+        for row in rows:
+            own = values[row][np.isfinite(values[row])]
+            repeats = (abs(own - own[:, None]) <= 1e-6 * abs(own).max()).cumsum(1).diagonal()
+            excited = (root.real for root, count in zip(own, repeats) if count > renewal.unexcited(row, root))
+            leading[row] = next(excited, leading[row])
+    return leading
 
 
 def _refuse_noise_with_lags(problem: Problem, x: np.ndarray, infected: np.ndarray, noise: np.ndarray) -> None:

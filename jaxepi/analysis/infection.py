@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
+from jaxepi.analysis.cohorts import cohort_rate
+from jaxepi.analysis.imports import without_imports
 from jaxepi.analysis.linear import blocks
 from jaxepi.dynamics import Equations
 from jaxepi.errors import ModelError, quote
 from jaxepi.model import Model
-from jaxepi.model.evaluate import apply
-from jaxepi.model.expression import ZERO, Expr, fold, node, substitute, walk
+from jaxepi.model.expression import Expr, find, walk
+from jaxepi.model.factors import vanishes
 from jaxepi.model.flows import Change, Flow
 
 _NOBODY = 1e-100  # makes empty compartments share alike
@@ -29,8 +31,10 @@ class Infection:
     origins: tuple[tuple[int, ...], ...]  # for each infected compartment, where its people were before infection
 
     @classmethod
-    def of(cls, model: Model) -> Infection:
+    def of(cls, model: Model, optional: bool = False) -> Infection:
         if not (disease := model.disease):
+            if optional:
+                return cls((), (), ())
             raise ModelError(
                 f"{model.place}: analysis needs a [disease] table, which lists the infected compartments and the "
                 'flows that infect, as in infected = ["E", "I"] and new_infections = ["infection"].'
@@ -64,16 +68,39 @@ class Infection:
                 seeded[i], seeded[j] = seeded[i] + moved, seeded[j] - moved
         return seeded
 
+    def arrivals(self, flows: Sequence[Flow]) -> list[tuple[Change, Expr]]:
+        """What new infections bring to the infected compartments: at once, and as their cohort moves on."""
+        infections = [flows[k] for k in self.new_infections]
+        found = [(tuple((i, n) for i, n in new.change if n > 0 and i in self.infected), new.rate) for new in infections]
+        for k, flow in enumerate(flows):
+            change = tuple((i, units) for i, units in flow.change if i in self.infected)
+            if change and k not in self.new_infections and (rate := cohort_rate(flow, infections, self.infected)):
+                found.append((change, rate))
+        return found
+
     def entered(self, flows: Sequence[Flow]) -> list[int]:
-        """The infected compartments that new infections enter."""
-        return [i for i in self.infected if any(i in _targets(flows[k]) for k in self.new_infections)]
+        return sorted({i for change, _ in self.arrivals(flows) for i, _ in change})
+
+    def has_lagged_stays(self, flows: Sequence[Flow]) -> bool:
+        """Whether a lag decides how long a case stays in some stage."""
+        moves = [
+            f for k, f in enumerate(flows) if k not in self.new_infections and set(dict(f.change)) & set(self.infected)
+        ]
+        return any(delay.value in self.infected for delay in find("delay", [flow.rate for flow in moves]))
+
+    def populations(self, flows: Sequence[Flow], size: int) -> list[np.ndarray]:
+        """The sets of compartments that flows join, and in which someone can be infected."""
+        joined = np.zeros((size, size), bool)
+        for flow in flows:
+            joined[np.ix_(*[[i for i, _ in flow.change]] * 2)] = True
+        return [group for group in blocks(joined) if any(j in group for origins in self.origins for j in origins)]
 
     def strains(self, flows: Sequence[Flow]) -> list[list[int]]:
         """The groups of infected compartments that reproduce by themselves, whatever the parameters."""
         feeds = np.zeros((2, max(self.infected) + 1, max(self.infected) + 1), bool)  # (new or not, to, from)
         for k, flow in enumerate(flows):
             for j in compartments_read([flow.rate]) & set(self.infected):
-                if not _vanishes(flow.rate, set(self.infected) - {j}):
+                if not vanishes(flow.rate, set(self.infected) - {j}):
                     touched = [i for i, _ in flow.change if i in self.infected]
                     feeds[int(k in self.new_infections), touched, j] = True
         groups = [group.tolist() for group in blocks(feeds.any(0)) if feeds[1][np.ix_(group, group)].any()]
@@ -84,11 +111,10 @@ class Infection:
         cut: list[str] = []
 
         def strip(name: str, change: Change, expr: Expr) -> Expr:
-            if not any(i in self.infected for i, _ in change) or _vanishes(expr, self.infected):
+            if not any(i in self.infected for i, _ in change) or vanishes(expr, self.infected):
                 return expr
             cut.append(name)
-            emptied = {x: node("*", ZERO, x) for x in _occupants([expr]) if x.value in self.infected}
-            return node("-", expr, substitute(expr, emptied)) if emptied else ZERO
+            return without_imports(expr, self.infected)
 
         flows = tuple(replace(f, rate=strip(quote(f.name), f.change, f.rate)) for f in equations.flows)
         shakes = tuple(replace(s, amplitude=strip("noise", s.change, s.amplitude)) for s in equations.shakes)
@@ -114,21 +140,3 @@ def _origins(flows: Sequence[Flow], infected: Sequence[int], size: int) -> tuple
         leads[np.ix_(sources, [i for i in _targets(flow) if i in infected])] = True
     upstream = (breadth_first_order(leads.T, i, return_predecessors=False).tolist() for i in infected)
     return tuple(tuple(sorted(set(found) - set(infected))) for found in upstream)
-
-
-def _vanishes(expr: Expr, empty: Collection[int]) -> bool:
-    """Whether `expr` is zero whenever these compartments are, whatever the others and the parameters."""
-
-    def value(part: Expr, args: list[float | None]) -> float | None:
-        match part.op, args:
-            case (("state" | "delay"), _):
-                return 0.0 if part.value in empty else None
-            case (("*" | "scale" | "@" | "min" | "and" | "sum"), _) if 0 in args:
-                return 0.0
-            case (("/" | "^"), [0, _]) | ("where", [_, 0, 0]):
-                return 0.0
-        unknown = None in args or part.op in part.reads or part.op in ("sum", "@")
-        with np.errstate(all="ignore"):
-            return None if unknown else float(apply(np, part, args))
-
-    return fold(expr, value) == 0

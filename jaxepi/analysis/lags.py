@@ -12,8 +12,8 @@ UNRESOLVED = "the lag is too long beside the fastest rates for every eigenvalue 
 _LARGEST = 1200  # rows of the discretised problem
 
 
-def characteristic_roots(jacobian: np.ndarray, lagged: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """As many roots as there are variables. `jacobian` includes the terms that are `lagged`."""
+def characteristic_roots(jacobian: np.ndarray, lagged: np.ndarray, lags: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` of them. `jacobian` includes the terms that are `lagged`."""
     lagged, lags = lagged[lags > 0], lags[lags > 0]
     found, horizon = [], -np.inf
     for block in blocks((jacobian != 0) | lagged.any(0)):
@@ -21,11 +21,11 @@ def characteristic_roots(jacobian: np.ndarray, lagged: np.ndarray, lags: np.ndar
         if not late.any():
             found.append(np.linalg.eigvals(whole))
             continue
-        roots = _converged(whole - late.sum(0), late, lags, len(jacobian))
-        if len(roots) < len(jacobian):  # further left, this block may have roots that are unknown
+        roots = _converged(whole - late.sum(0), late, lags, count)
+        if len(roots) < count:  # further left, this block may have roots that are unknown
             horizon = max(horizon, roots[-1].real if len(roots) else np.inf)
         found.append(roots)
-    roots = rightmost_first(np.concatenate([*found, np.full(len(jacobian), -np.inf)]))[: len(jacobian)]
+    roots = rightmost_first(np.concatenate([*found, np.full(count, -np.inf)]))[:count]
     return np.where(np.isfinite(roots) & (roots.real >= horizon), roots, np.nan)
 
 

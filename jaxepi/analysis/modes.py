@@ -24,7 +24,7 @@ def eigenvalues(
     Each conserved total gives one that is exactly 0. With delay() there are infinitely many, and these are
     the rightmost.
     """
-    problem = at_kind(Problem.of(model, params, initial, sweep), at)
+    problem = at_kind(Problem.of(model, params, initial, sweep, at=at), at)
     values = problem.gather(lambda some: modes(some, locate(some, at)))
     return problem.label("eigenvalues", values, {"mode": np.arange(problem.size)})
 
@@ -52,15 +52,15 @@ def modes(problem: Problem, state: Equilibria) -> np.ndarray:
     return np.where(np.isnan(values), np.nan, rightmost_first(np.where(np.isnan(values), -np.inf, values)))
 
 
-def roots(problem: Problem, x: np.ndarray, variables: np.ndarray) -> np.ndarray:
-    """The eigenvalues of these variables' linearisation at `x`, lags included."""
+def roots(problem: Problem, x: np.ndarray, variables: np.ndarray, further: int = 0) -> np.ndarray:
+    """The eigenvalues of these variables' linearisation at `x`, lags included, which may give `further` ones."""
     slopes = part(jacobian(problem, x), variables)
-    values = rightmost_first(spectrum(slopes))
+    values = np.pad(rightmost_first(spectrum(slopes)), [(0, 0), (0, further)], constant_values=np.nan)
     lagged, lags = lagged_slopes(problem, x, variables)
     late = np.isfinite(slopes).all((1, 2)) & lagged.any((1, 2, 3))
     for row in np.flatnonzero(late):
-        values[row] = characteristic_roots(slopes[row], lagged[row], lags[row])
-    problem.doubt(late & np.isnan(values).any(1), UNRESOLVED)
+        values[row] = characteristic_roots(slopes[row], lagged[row], lags[row], values.shape[1])
+    problem.doubt(late & np.isnan(values[:, : len(variables)]).any(1), UNRESOLVED)
     return values
 
 

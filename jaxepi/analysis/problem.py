@@ -9,14 +9,14 @@ from typing import Any
 
 import jax
 import numpy as np
-import psutil
 import xarray as xr
 
 from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.tiles import compiled, joined, lanes_for, split
 from jaxepi.batches import even_batches, in_order
 from jaxepi.dynamics import Equations
-from jaxepi.errors import ModelError, quote, warn
+from jaxepi.errors import ModelError, located, quote, warn
+from jaxepi.memory import free_bytes
 from jaxepi.model import Model, Points, require_model
 from jaxepi.model.model import Table, with_run_values
 
@@ -40,9 +40,11 @@ class Problem:
     doubts: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
 
     @classmethod
-    def of(cls, model: Model, params: Table, initial: Table, sweep: Any, noisy: bool = False) -> Problem:
+    def of(
+        cls, model: Model, params: Table, initial: Table, sweep: Any, noisy: bool = False, at: str | None = None
+    ) -> Problem:
         require_model(model)
-        infection = Infection.of(model)
+        infection = Infection.of(model, optional=at == "steady")
         model, points = with_run_values(model).points(params, initial, sweep)
         equations = Equations.of(model, points, noise="environmental" if noisy and model.declared.shakes else "none")
         problem = cls(model, points, replace(equations, events=()), infection, model.values(), np.arange(len(points)))
@@ -63,6 +65,10 @@ class Problem:
         """Some of the rows, which share this problem's notes."""
         return replace(self, rows=self.rows[which])
 
+    def aside(self) -> Problem:
+        """For a further question, of which the user hears nothing."""
+        return replace(self, notes=[], doubts=defaultdict(list))
+
     @property
     def width(self) -> int:
         """The state variables in one compartment."""
@@ -78,6 +84,8 @@ class Problem:
 
     def without_imports(self) -> Problem:
         """The problem in which a population with no infection stays so."""
+        with located(self.model.place):
+            self.infection.arrivals(self.equations.flows)  # which may refuse
         equations, imports = self.infection.without_imports(self.equations)
         if imports:
             self.note(
@@ -97,15 +105,24 @@ class Problem:
         lags = [delay.args[0] for delay in self.equations.delays]
         return self.constant(lags) if lags else np.zeros((len(self), 0))
 
-    def bind(self, kernel: Callable[..., Any], *fixed: Hashable) -> Callable[..., Any]:
-        """`kernel(tile, *fixed, *arrays)` over all rows, as a function of the arrays."""
-        shapes = tuple((name, value.shape) for name, value in self.values.items())
-        function, swept = compiled(kernel, fixed, self.equations, shapes), self.points.swept_values(self.values)
+    def compiled(self, kernel: Callable[..., Any], *fixed: Hashable) -> Callable[..., Any]:
+        return compiled(
+            kernel, fixed, self.equations, tuple((name, value.shape) for name, value in self.values.items())
+        )
+
+    def numbers(self) -> np.ndarray:
+        """The model's values end to end, with the rows along the last axis."""
+        swept = self.points.swept_values(self.values)
         numbers, first = np.empty((sum(value.size for value in self.values.values()) or 1, len(self))), 0
         for name, value in self.values.items():
             given = swept[name][self.rows] if name in swept else value
             numbers[first : first + value.size] = given.reshape(-1, value.size).T
             first += value.size
+        return numbers
+
+    def bind(self, kernel: Callable[..., Any], *fixed: Hashable) -> Callable[..., Any]:
+        """`kernel(tile, *fixed, *arrays)` over all rows, as a function of the arrays."""
+        function, numbers = self.compiled(kernel, *fixed), self.numbers()
         lanes = lanes_for(self.size)
         tiles = split(numbers.T, lanes)
 
@@ -122,7 +139,7 @@ class Problem:
         parts = [self[rows] for rows in even_batches(most, len(self))]
         found: list[np.ndarray] = []
         for values in in_order(analyse, parts, _THREADS) if len(parts) > 1 else map(analyse, parts):
-            if not found and values[0].nbytes * len(self) > psutil.virtual_memory().available / 2:
+            if not found and values[0].nbytes * len(self) > free_bytes() / 2:
                 raise ModelError(f"the answer at {len(self):,} points would not fit in memory. Sweep fewer values.")
             found.append(values)
         return np.concatenate(found)

@@ -122,7 +122,7 @@ def _alike(patterns: np.ndarray) -> list[np.ndarray]:
 def _smooth(
     problem: Problem, scheme: Scheme, rows: np.ndarray, variables: np.ndarray, x: np.ndarray, dt: np.ndarray
 ) -> Block:
-    inside = just_inside(x[rows])
+    inside = just_inside(problem, x[rows])
     return Block(
         rows, variables, inside, radius(part(step_jacobian(problem[rows], scheme, inside, dt[rows]), variables))
     )

@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import ModelError, require_known
+from jaxepi.errors import ModelError, quote, require_known
 from jaxepi.model.bounds import Interval, bounds
-from jaxepi.model.events import Event, switch_time
-from jaxepi.model.expression import Expr, find, node, walk
-from jaxepi.model.factors import per_capita
+from jaxepi.model.declarations import moving
+from jaxepi.model.events import Event
+from jaxepi.model.expression import TIME, ZERO, Expr, find, node, substitute, walk
+from jaxepi.model.factors import magnitude, per_capita
 from jaxepi.model.flows import Change, Flow, Move, moves_of
 from jaxepi.model.model import Model
 from jaxepi.model.noise import NOISE_KINDS, Shake, demographic_noise
 from jaxepi.model.points import Points
 from jaxepi.model.scope import before_events
+from jaxepi.model.switches import Switch, switches_in
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Equations:
     levers: tuple[Expr, ...]
     observed: tuple[Expr, ...]  # further expressions that the caller will evaluate
     signed: frozenset[int] = frozenset()  # the compartments that may be negative
+    followed: tuple[Expr, ...] = ()  # those of `observed` that are read along the whole path
+    counts: bool = False  # whether the flows move whole individuals
 
     @classmethod
     def of(
@@ -49,7 +53,9 @@ class Equations:
         noise: str = "none",
         tallied: Sequence[str] = (),
         observed: Sequence[Expr] = (),
+        followed: Sequence[Expr] = (),
         unknown: Sequence[str] = (),
+        counts: bool = False,
     ) -> Equations:
         """The equations at `points`. Parameters named in `unknown` may take any value later."""
         declared = model.declared
@@ -57,10 +63,11 @@ class Equations:
         if noise in ("environmental", "both") and not declared.shakes:
             raise ModelError(f'noise="{noise}" needs a [noise] table. Add one, or use noise="demographic".')
         size = len(declared.states)
-        tallies = [(name, (size + i, 1.0)) for i, name in enumerate(tallied)]
+        tallies = [(name, size + i) for i, name in enumerate(tallied)]
+        both_ways = counts or noise in ("demographic", "both")
         flows = tuple(
-            replace(flow, change=(*flow.change, *(entry for name, entry in tallies if name == flow.name)))
-            for flow in declared.flows
+            replace(flow, change=(*flow.change, *((i, sign) for name, i in tallies if name == flow.name)))
+            for flow, sign in (_one_way(declared.flows) if both_ways else ((flow, 1.0) for flow in declared.flows))
         )
         shakes = [
             shake if shake.flow is None else replace(shake, change=flows[shake.flow].change)
@@ -83,9 +90,20 @@ class Equations:
             levers=declared.levers,
             observed=tuple(observed),
             signed=declared.signed,
+            followed=tuple(followed),
+            counts=counts,
         )
         lowest = _lower_bounds(equations, model, points, unknown)
-        return _first_equal(replace(equations, reversible=tuple(not lowest(flow.rate) >= 0 for flow in flows)))
+        reversible = tuple(not lowest(flow.rate) >= 0 for flow in flows)
+        for flow in (
+            flow for flow, back in zip(flows, reversible) if both_ways and back and flow.two_way and flow.change
+        ):
+            raise ModelError(
+                f"flow {quote(flow.name)} is reversible, and its rate cannot be split into one for each direction, "
+                'which its noise needs. Write it as two flows, or with "->" (in SBML, reversible="false") if it '
+                "runs one way."
+            )
+        return _first_equal(replace(equations, reversible=reversible))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -131,12 +149,57 @@ class Equations:
         return tuple(find("delay", [*self.dynamics, *self.observed]))
 
     @cached_property
+    def lagged_history(self) -> dict[Expr, Expr]:
+        """For each delay(), what it gives until its lag has passed."""
+        return {
+            d: substitute(self.history[d.value], {TIME: node("min", node("-", TIME, d.args[0]), ZERO)})
+            for d in self.delays
+        }
+
+    @cached_property
+    def jumping(self) -> list[int]:
+        """The compartments that events change and delays look back at."""
+        return sorted({d.value for d in self.delays} & set().union(*(event.compartments for event in self.events)))
+
+    @cached_property
+    def watched(self) -> list[Expr]:
+        """The expressions that matter at every instant."""
+        rates = [*(flow.rate for flow in self.flows), *(shake.amplitude for shake in self.shakes)]
+        watched = [*rates, *(event.condition for event in self.events if event.condition), *self.followed]
+        return [*watched, *(self.lagged_history[delay] for delay in find("delay", watched))]
+
+    @cached_property
+    def switches(self) -> tuple[Switch, ...]:
+        return switches_in(self.watched, moving(self.flows, self.shakes))
+
+    @cached_property
     def breaks(self) -> tuple[Expr, ...]:
-        """Times that no step may cross: events, switches such as `t > 30`, and the end of each history."""
-        times = [at for event in self.events for at in event.times]
-        times += [at for expr in walk(self.dynamics) if (at := switch_time(expr))]
-        times += [d.args[0] for d in self.delays if self.history[d.value] is not self.starts[d.value]]
-        return tuple(dict.fromkeys(times))
+        """The constant times that no step may cross: events, switches such as `t > 30`, and the end of a history."""
+        times = [at for event in self.events if not event.every for at in event.times]
+        times += [switch.at for switch in self.switches if switch.at]
+        ending = [
+            d for d in self.delays if self.history[d.value] is not self.starts[d.value] or d.value in self.jumping
+        ]
+        return tuple(dict.fromkeys([*times, *(delay.args[0] for delay in ending)]))
+
+    @cached_property
+    def lagged_inputs(self) -> list[tuple[str, Expr]]:
+        """Each input that is read at an earlier time, and the lag."""
+        inputs = [leaf for leaf in find("input", self.watched) if leaf.args[0] is not TIME]
+        return [(leaf.value, next(e for e in walk(leaf.args) if TIME in e.args).args[1]) for leaf in inputs]
+
+    @cached_property
+    def has_further_stops(self) -> bool:
+        """Whether steps must end at times beyond `breaks`, which are found on the way."""
+        found = any(event.every for event in self.events) or any(switch.at is None for switch in self.switches)
+        return found or bool(self.jumping or self.lagged_inputs)
+
+    @cached_property
+    def magnitudes(self) -> tuple[Expr | None, ...]:
+        """For each flow of whole individuals whose rate might be negative, the scale of its rounding error."""
+        return tuple(
+            magnitude(f.rate) if self.counts and back else None for f, back in zip(self.flows, self.reversible)
+        )
 
     @cached_property
     def constants(self) -> tuple[Expr, ...]:
@@ -145,7 +208,8 @@ class Equations:
             *self.dynamics,
             *self.observed,
             *self.starts,
-            *self.history,
+            *self.lagged_history.values(),
+            *(size for size in self.magnitudes if size),
             *map(before_events, self.levers),
             *(expr for move in self.moves for expr in move.per_capita),
             *(move.rate for move in self.moves),
@@ -154,6 +218,17 @@ class Equations:
         ]
         inner = [arg for expr in walk(roots) if not expr.is_constant for arg in expr.args]
         return tuple(dict.fromkeys(expr for expr in [*roots, *inner] if expr.reads == {"parameter"}))
+
+
+def _one_way(flows: Sequence[Flow]) -> list[tuple[Flow, float]]:
+    """Each flow and its direction, with those that run both ways in two. The others keep their positions."""
+    forwards, backwards = [], []
+    for flow in flows:
+        if rates := flow.two_way and flow.directions():
+            backwards.append((Flow(flow.name, tuple((i, -units) for i, units in flow.change), rates[1]), -1.0))
+            flow = Flow(flow.name, flow.change, rates[0])
+        forwards.append((flow, 1.0))
+    return sorted(forwards + backwards, key=lambda entry: entry[0].derivative)
 
 
 @lru_cache(maxsize=128)

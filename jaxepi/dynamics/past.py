@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -36,6 +38,29 @@ class Past(NamedTuple):
         return _between(then, aged(self.times, age), aged(ring, age), until, later)
 
 
+class Jumps(NamedTuple):
+    """The latest jumps in delayed compartments, the newest first. The `Past` smears each over a step."""
+
+    times: jax.Array
+    steps: tuple[jax.Array, jax.Array]  # the ends of that step
+    sizes: dict[int, jax.Array]  # by compartment
+
+    @classmethod
+    def none(cls, count: int, like: Mapping[int, jax.Array]) -> Jumps:
+        sizes = {i: jnp.zeros((count, *value.shape), value.dtype) for i, value in like.items()}
+        zeros = jnp.zeros(count, next(iter(like.values())).dtype)
+        return cls(zeros, (zeros, zeros + 1), sizes)
+
+    def after(self, t: Scalar, step: tuple[Scalar, Scalar], sizes: dict[int, jax.Array]) -> Jumps:
+        """With one more, unless all of `sizes` are zero."""
+        happened = reduce(jnp.logical_or, [(size != 0).any() for size in sizes.values()])
+
+        def pushed(old: jax.Array, new: jax.Array) -> jax.Array:
+            return jnp.where(happened, jnp.concatenate([new.astype(old.dtype)[None], old])[:-1], old)
+
+        return jax.tree.map(pushed, self, Jumps(t, step, sizes))
+
+
 class Lagged(NamedTuple):
     """What one `delay()` looks back at during one step.
 
@@ -43,18 +68,32 @@ class Lagged(NamedTuple):
     """
 
     t: Scalar  # at which the step starts
+    stop: Scalar
     ends: tuple[Scalar, Scalar]  # of the span looked back at, as far as it lies between 0 and `t`
     values: tuple[jax.Array, jax.Array]
 
     @classmethod
     def of(cls, past: Past, compartment: int, lag: Scalar, t: Scalar, stop: Scalar, present: jax.Array) -> Lagged:
         first, last = jnp.maximum(t - lag, 0), jnp.clip(stop - lag, 0, t)
-        return cls(t, (first, last), (past.at(compartment, first, t, present), past.at(compartment, last, t, present)))
+        return cls(
+            t, stop, (first, last), (past.at(compartment, first, t, present), past.at(compartment, last, t, present))
+        )
 
     def at(self, then: Scalar, now: Scalar, present: jax.Array) -> jax.Array:
         """A lag shorter than the step can fall between the step's start and `present`, at `now`."""
         recorded = _between(then, self.ends[0], self.values[0], self.ends[1], self.values[1])
         return jnp.where(then > self.t, _between(then, self.t, self.values[1], now, present), recorded)
+
+    def with_jumps(
+        self, jumps: Jumps, compartment: int, then: Scalar, now: Scalar, present: jax.Array, slack: Scalar
+    ) -> jax.Array:
+        """`at`, with each jump taken out as it was smeared and put back as it was made."""
+        start, stop = jumps.steps
+        recorded = (jnp.clip((end - start) / (stop - start), 0, 1) for end in self.ends)
+        smeared = self._replace(values=(next(recorded), next(recorded))).at(then, now, jnp.ones_like(start))
+        missing = jnp.where(then + slack >= jumps.times, 1, 0) - smeared
+        sizes, value = jumps.sizes[compartment], self.at(then, now, present)
+        return value + (missing.reshape(-1, *(1,) * present.ndim) * sizes).sum(0)
 
 
 def _between(t: Scalar, start: Scalar, first: jax.Array, stop: Scalar, last: jax.Array) -> jax.Array:

@@ -14,13 +14,16 @@ import numpy as np
 from jaxepi.dynamics import arithmetic
 from jaxepi.dynamics.equations import Equations
 from jaxepi.dynamics.inputs import input_at
-from jaxepi.dynamics.past import Lagged
+from jaxepi.dynamics.past import Jumps, Lagged
 from jaxepi.dynamics.state import Noise, Scalar, State
-from jaxepi.model.bounds import bounds
+from jaxepi.model.bounds import Interval, bounds
 from jaxepi.model.evaluate import evaluator, from_parameters
 from jaxepi.model.expression import TIME, Expr
 from jaxepi.model.inputs import Series
 from jaxepi.model.scope import before_events
+
+_SLACK, _JUST_AFTER_ZERO = 2.0**-45, 1e-35
+_ROUNDING = 2.0**-48  # of a rate, as a share of its magnitude
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class System:
     series: Mapping[str, Series] = field(default_factory=dict)
     lagged: Mapping[Expr, Lagged] = field(default_factory=dict)  # for each delay()
     window: tuple[Scalar, Scalar] | None = None  # the step being taken
+    jumps: Jumps | None = None  # that events have made in delayed compartments
 
     @classmethod
     def of(cls, equations: Equations, values: Mapping[str, Any], series: Mapping[str, Series], dtype: Any) -> System:
@@ -68,12 +72,16 @@ class System:
 
         return evaluator(arithmetic, self.known, source)
 
+    def slack(self, t: Scalar) -> Scalar:
+        """Times this close to `t` count as `t`. Zero is exact, but `t > 0` must hold just after it."""
+        return max(4 * float(jnp.finfo(self.dtype).eps), _SLACK) * abs(t) + _JUST_AFTER_ZERO
+
     def _inside_step(self, t: Scalar) -> Scalar:
         """A step's ends move inwards by a rounding error, so that a rate which jumps there is read on this side."""
         if self.window is None:
             return t
         start, stop = (jnp.asarray(end, self.dtype) for end in self.window)
-        margin = jnp.minimum(8 * jnp.finfo(self.dtype).eps * stop, (stop - start) / 4)
+        margin = jnp.minimum(2 * self.slack(stop), (stop - start) / 4)
         inside = jnp.clip(t, start + margin, stop - margin)
         return t + jax.lax.stop_gradient(jnp.where(abs(inside - t) <= 2 * margin, inside - t, 0))
 
@@ -81,8 +89,14 @@ class System:
         compartment = delay.value
         if not self.lagged:
             return x[compartment]
-        history = self.knowing({TIME: jnp.minimum(then, 0)}).at(t, x)(self.equations.history[compartment])
-        return jnp.where(then < 0, history, self.lagged[delay].at(then, t, x[compartment]))
+        history = self.at(t, x)(self.equations.lagged_history[delay])
+        lagged, present = self.lagged[delay], x[compartment]
+        if self.jumps is None or compartment not in self.jumps.sizes:
+            return jnp.where(then < 0, history, lagged.at(then, t, present))
+        sharp = lagged.with_jumps(self.jumps, compartment, then, t, present, self.slack(t))
+        if compartment not in self.equations.signed:  # interpolation must not take an emptied one below zero
+            sharp = jnp.maximum(sharp, jnp.minimum(lagged.at(then, t, present), 0))
+        return jnp.where(then < 0, history, sharp)
 
     def full(self, value: Any) -> jax.Array:
         """`value` in the shape and precision of a compartment."""
@@ -101,22 +115,30 @@ class System:
         return State(self.full(total(column)) for column in terms)
 
     def rates(self, t: Scalar, x: State) -> list[jax.Array]:
-        """Of each flow."""
-        value = self.at(t, x)
-        return [self.full(value(flow.rate)) for flow in self.equations.flows]
+        """Of each flow. For whole individuals, a rate that is negative only by rounding is zero."""
+        value, rates = self.at(t, x), []
+        for flow, size in zip(self.equations.flows, self.equations.magnitudes):
+            rate = self.full(value(flow.rate))
+            rates.append(jnp.where((rate < 0) & (rate > -_ROUNDING * value(size)), 0, rate) if size else rate)
+        return rates
 
-    def rate_ceilings(self, t: Scalar, stop: Scalar, x: State) -> list[jax.Array]:
-        """For each flow, a rate that it cannot exceed before `stop` while the state stays `x`."""
+    def between(self, t: Scalar, stop: Scalar, x: State) -> Callable[[Expr], Interval]:
+        """A function that bounds the model's expressions from `t` to `stop`, while the state stays `x`."""
         first, last = self.at(t, x), self.at(stop, x)
 
-        def source(expr: Expr, _: Any) -> tuple[Any, Any]:
+        def source(expr: Expr, _: Any) -> Interval:
             if "time" not in expr.reads:
                 return (value := first(expr)), value
             ends = first(expr), last(expr)  # steps end at an input's knots, so it is straight in between
-            return jnp.minimum(*ends), jnp.maximum(*ends)
+            return ends if expr is TIME else (jnp.minimum(*ends), jnp.maximum(*ends))
 
         known = {expr: (value, value) for expr, value in self.known.items()}
-        return [self.full(jnp.maximum(bounds(arithmetic, f.rate, known, source)[1], 0)) for f in self.equations.flows]
+        return lambda expr: bounds(arithmetic, expr, known, source)
+
+    def rate_ceilings(self, t: Scalar, stop: Scalar, x: State) -> list[jax.Array]:
+        """For each flow, a rate that it cannot exceed before `stop` while the state stays `x`."""
+        limits = self.between(t, stop, x)
+        return [self.full(jnp.maximum(limits(flow.rate)[1], 0)) for flow in self.equations.flows]
 
     def drift(self, t: Scalar, x: State) -> State:
         return self.net(zip((flow.change for flow in self.equations.flows), self.rates(t, x)))

@@ -1,7 +1,7 @@
 """Interval arithmetic: limits between which an expression is sure to lie."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -65,12 +65,18 @@ def _hull(xp: Any, values: list[Any]) -> Interval:
     return reduce(xp.minimum, values), reduce(xp.maximum, values)
 
 
+def _ends(a: Interval) -> Sequence[Any]:
+    return a[:1] if a[0] is a[1] else a
+
+
 def _product(xp: Any, a: Interval, b: Interval) -> Interval:
-    return _hull(xp, [xp.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b])
+    return _hull(xp, [xp.where((x == 0) | (y == 0), 0.0, x * y) for x in _ends(a) for y in _ends(b)])
 
 
 def _reciprocal(xp: Any, a: Interval) -> Interval:
     low, high = a
+    if low is high and isinstance(low, float) and low:
+        return (inverse := 1 / low), inverse
     return (
         xp.where((low < 0) & (high >= 0), -np.inf, xp.divide(1.0, high)),
         xp.where((low <= 0) & (high >= 0), np.inf, xp.divide(1.0, low)),

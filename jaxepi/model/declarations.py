@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +10,13 @@ import numpy as np
 
 from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model.events import Event, read_event
-from jaxepi.model.expression import TIME, Expr, node
+from jaxepi.model.expression import TIME, Expr, find, node
 from jaxepi.model.factors import regroup
 from jaxepi.model.flows import Flow, split_flow
 from jaxepi.model.noise import Shake, read_noise
 from jaxepi.model.parser import start_key
 from jaxepi.model.scope import Scope
+from jaxepi.model.switches import foreseen
 from jaxepi.model.values import refuse_derived
 
 _ANOTHER_START = "For the start of a compartment, write initial(I)."
@@ -37,7 +39,7 @@ class Declarations:
         strata = sum(map(len, tables["strata"].values()))
         positions = {name: i for i, name in enumerate(tables["compartments"])}
         states = {name: node("state", value=i, rank=min(strata, 1)) for name, i in positions.items()}
-        set_by_events = {name for event in tables["events"] for name in event["set"]}
+        set_by_events = {name for event in tables["events"] for name in event.get("set", ())}
         parameters = {
             name: node("lever" if name in set_by_events else "parameter", value=name, rank=np.ndim(value))
             for name, value in tables["parameters"].items()
@@ -48,7 +50,7 @@ class Declarations:
             for name, value in tables["compartments"].items()
             if not isinstance(value, str)
         }
-        scope = Scope({**states, **parameters, **inputs, **initials})
+        scope = Scope({**states, **parameters, **inputs, **initials}, strata, set(map(start_key, positions)))
         flows = _define(tables, scope, positions)
         flows += _derivatives(tables["derivatives"], scope, positions, flows)
 
@@ -63,11 +65,12 @@ class Declarations:
                 listed = isinstance(value, list)
                 given = node("parameter", value=history_key(name), rank=1)
                 history[positions[name]] = given if listed else scope.resolve_fixed(value, timed=True)
-        events = []
+        shakes, events = tuple(read_noise(tables["noise"], scope, states, flows)), []
         for count, entry in enumerate(tables["events"], 1):
             with located(f"event {quote(entry.get('name', count))}"):
-                refuse_derived(entry["set"], tables["derived"])
-                events.append(read_event(entry, scope, [*parameters, *states]))
+                refuse_derived(entry.get("set", ()), tables["derived"])
+                events.append(read_event(entry, scope, list(parameters), positions))
+                _refuse_instants(events[-1], moving(flows, shakes))
 
         return cls(
             scope=scope,
@@ -76,7 +79,7 @@ class Declarations:
             starts=tuple(starts),
             history=history,
             flows=flows,
-            shakes=tuple(read_noise(tables["noise"], scope, states, flows)),
+            shakes=shakes,
             events=tuple(events),
             levers=tuple(expr for expr in parameters.values() if expr.op == "lever"),
         )
@@ -94,6 +97,17 @@ class Declarations:
             *(shake.amplitude for shake in self.shakes),
             *(expr for event in self.events for expr in event.expressions()),
         ]
+
+
+def moving(flows: Sequence[Flow], shakes: Sequence[Shake]) -> set[int]:
+    """The compartments that change between events."""
+    return {i for change in [*(flow.change for flow in flows), *(shake.change for shake in shakes)] for i, _ in change}
+
+
+def _refuse_instants(event: Event, changing: set[int]) -> None:
+    for test in find("==", [event.condition] if event.condition else []):
+        if TIME in test.args and not foreseen(test, changing):
+            raise ModelError('when: a step would pass over the instant of "t == ...". Use ">=".')
 
 
 def _derivatives(
@@ -129,12 +143,20 @@ def _define(tables: dict[str, Any], scope: Scope, positions: dict[str, int]) -> 
         # In expressions a flow's name means its rate, unless the name already has a meaning.
         keys[name] = place if name in scope.symbols or name in definitions else name
         definitions[keys[name]] = (place, rate)
+    scope.in_each_stratum.update(keys.values())
     scope.define(definitions)
     flows = []
     for name, key in keys.items():
         place, rate = definitions[key]
         with located(place):
-            flows.append(Flow(name, changes[name], regroup(scope.resolve(rate))))
+            flows.append(
+                Flow(
+                    name,
+                    changes[name],
+                    regroup(scope.resolve(rate)),
+                    two_way="<->" in tables["flows"][name].partition(":")[0],
+                )
+            )
         if key == name:
             scope.symbols[name] = flows[-1].rate
         else:

@@ -1,8 +1,12 @@
-"""Rewriting products: constants gathered in front, and a compartment divided out."""
+"""The algebra of rates: constants gathered in front, a compartment divided out, and gains apart from losses."""
 
+from collections.abc import Collection
 from functools import reduce
 
-from jaxepi.model.expression import ONE, TINY, ZERO, Expr, fold, node, number, substitute
+import numpy as np
+
+from jaxepi.model.evaluate import apply
+from jaxepi.model.expression import ONE, TINY, ZERO, Expr, fold, node, number, substitute, with_args
 
 _MAX_FACTORS = 64  # derived values that square each other would otherwise unfold without bound
 
@@ -70,7 +74,8 @@ def cofactor(expr: Expr, compartment: Expr) -> Expr | None:
 def per_capita(rate: Expr, compartment: Expr) -> Expr:
     """`rate / compartment`, with its limit where the compartment is empty.
 
-    Where there is no limit, as for a fixed number of doses a day, it is huge but finite.
+    Where there is no limit, as for a fixed number of doses a day, it is huge but finite. Where the rate itself is
+    not finite, it is NaN.
     """
     quotient = cofactor(rate, compartment)
     if quotient is None:
@@ -79,4 +84,85 @@ def per_capita(rate: Expr, compartment: Expr) -> Expr:
     if quotient.is_constant:
         return quotient
     huge = node("/", ONE, TINY)
-    return node("max", node("min", quotient, huge), node("negate", huge))
+    return node("+", node("max", node("min", quotient, huge), node("negate", huge)), node("*", ZERO, rate))
+
+
+def vanishes(expr: Expr, empty: Collection[int]) -> bool:
+    """Whether `expr` is zero whenever these compartments are, whatever the others and the parameters."""
+
+    def value(part: Expr, args: list[float | None]) -> float | None:
+        match part.op, args:
+            case (("state" | "delay"), _):
+                return 0.0 if part.value in empty else None
+            case (("*" | "scale" | "@" | "min" | "and" | "sum"), _) if 0 in args:
+                return 0.0
+            case (("/" | "^"), [0, _]) | ("where", [_, 0, 0]):
+                return 0.0
+        unknown = None in args or part.op in part.reads or part.op in ("sum", "@")
+        with np.errstate(all="ignore"):
+            return None if unknown else float(apply(np, part, args))
+
+    return fold(expr, value) == 0
+
+
+def as_difference(expr: Expr) -> tuple[Expr, Expr]:
+    """What `expr` adds and what it takes away, with each difference of compartments multiplied out."""
+
+    def plus(a: Expr, b: Expr) -> Expr:
+        return b if a is ZERO else a if b is ZERO else node("+", a, b)
+
+    def times(op: str, a: Expr, b: Expr) -> Expr:
+        return ZERO if ZERO in (a, b) else node(op, a, b)
+
+    def split(part: Expr, sides: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
+        match part.op, sides:
+            case "number", [] if part.value < 0:
+                return ZERO, number(-part.value)
+            case "negate", [(up, down)]:
+                return down, up
+            case _ if "state" not in part.reads:
+                return part, ZERO
+            case (("+" | "-"), [a, b]):
+                b = b if part.op == "+" else b[::-1]
+                return plus(a[0], b[0]), plus(a[1], b[1])
+            case (("*" | "scale"), [a, b]) if ZERO in (*a, *b):
+                return plus(times("*", a[0], b[0]), times("*", a[1], b[1])), plus(
+                    times("*", a[0], b[1]), times("*", a[1], b[0])
+                )
+            case "/", [(up, down), _]:
+                return times("/", up, part.args[1]), times("/", down, part.args[1])
+        return part, ZERO
+
+    return fold(expr, split)
+
+
+def magnitude(expr: Expr) -> Expr:
+    """The size that `expr` would have if nothing in it cancelled. Its rounding error is in proportion to that."""
+
+    def size(part: Expr, sizes: list[Expr]) -> Expr:
+        match part.op:
+            case "+" | "-" | "min" | "max":
+                return node("+", *sizes)
+            case "*" | "scale" | "sum" | "@":
+                return with_args(part, sizes)
+            case "/":
+                return node("/", sizes[0], node("abs", part.args[1]))
+            case "where":
+                return node("where", part.args[0], *sizes[1:])
+            case "negate":
+                return sizes[0]
+            case "sin" | "cos" | "log":
+                return node("+", node("abs", part), ONE)
+        return node("abs", part)
+
+    return fold(expr, size)
+
+
+def terms_of(total: Expr) -> list[Expr]:
+    terms, waiting = [], [total]
+    while waiting:
+        if (part := waiting.pop()).op == "+" and len(terms) + len(waiting) < _MAX_FACTORS:
+            waiting += reversed(part.args)
+        else:
+            terms.append(part)
+    return terms

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxepi.errors import ModelError, quote, require_known
 from jaxepi.model.expression import ZERO, Expr, node
-from jaxepi.model.factors import cofactor, per_capita
+from jaxepi.model.factors import as_difference, cofactor, per_capita, regroup, vanishes
 from jaxepi.model.parser import NAME
 
 Change = tuple[tuple[int, float], ...]  # (position in the state, amount per unit of flow)
@@ -22,6 +22,16 @@ class Flow:
     change: Change
     rate: Expr
     derivative: bool = False  # an ordinary differential equation: no noise, and its compartment may be negative
+    two_way: bool = False  # written with "<->": its rate is that of one direction less that of the other
+
+    def directions(self) -> tuple[Expr, Expr] | None:
+        """The rates forwards and backwards, if each needs what it takes and the second can do without the sources."""
+        forwards, backwards = as_difference(self.rate)
+        sources, targets = ([i for i, units in self.change if units * sign > 0] for sign in (-1, 1))
+        needed = all(vanishes(forwards, [i]) for i in sources) and all(vanishes(backwards, [i]) for i in targets)
+        if backwards is ZERO or not needed or any(vanishes(backwards, [i]) for i in sources):
+            return None
+        return regroup(forwards), regroup(backwards)
 
 
 @dataclass(frozen=True)
@@ -41,7 +51,7 @@ def split_flow(text: Any, positions: Mapping[str, int]) -> tuple[Change, str]:
     if not isinstance(text, str):
         raise ModelError(f"a flow is a text, but this is {quote(text)}. {_FORM}")
     arrow, colon, rate = text.partition(":")
-    sides = arrow.replace("→", "->").split("->")
+    sides = arrow.replace("→", "->").replace("<->", "->").split("->")
     if len(sides) != 2:
         raise ModelError(f'{quote(text)} needs exactly one "->" before its rate. {_FORM}')
     if not colon or not rate.strip():

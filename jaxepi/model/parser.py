@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from functools import lru_cache
+from typing import NoReturn
 
 from jaxepi.errors import ModelError, quote
 from jaxepi.model.expression import Expr, node, number
@@ -14,6 +15,7 @@ MAX_LEVELS = 200
 NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
+_ISO_DATE = re.compile(r"(?<![\w.])(19|20)\d\d-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])(?![\d.])")
 
 _NOT, COMPARISON, SIGN, _POWER = 3, 4, 7, 8
 BINDING = {
@@ -50,6 +52,12 @@ def start_key(name: str) -> str:
     return f"{name}(0)"
 
 
+def refuse_date(text: str) -> NoReturn:
+    raise ModelError(
+        f"{quote(text)} is a date, and a model has no start date to count from. Write the time since t = 0, as in 22."
+    )
+
+
 @lru_cache(maxsize=4096)
 def parse(text: str) -> Expr:
     if len(text) > MAX_CHARACTERS:
@@ -59,6 +67,8 @@ def parse(text: str) -> Expr:
         )
     if not text.strip():
         raise ModelError("the expression is empty. Write a number or a formula.")
+    if found := _ISO_DATE.search(text):  # which would pass for two subtractions
+        refuse_date(found[0])
     parser = _Parser(text)
     expr = parser.expression(0, 0)
     parser.expect("")

@@ -16,6 +16,7 @@ from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model.declarations import Declarations
 from jaxepi.model.entries import RESERVED
 from jaxepi.model.evaluate import from_parameters
+from jaxepi.model.events import ROUNDING, Event
 from jaxepi.model.expression import Expr, find, node
 from jaxepi.model.parser import start_key
 from jaxepi.model.values import distinct_numbers, refuse_derived, table
@@ -43,7 +44,11 @@ class Points:
         is_design = isinstance(sweep, str | os.PathLike) or hasattr(sweep, "columns")
         given = tables.read_design(sweep, names=names) if is_design else table(sweep, '"beta": [3, 4, 5]')
         refuse_derived(given, model_tables["derived"])
+        labels = {name: given.pop(name) for name in list(given) if is_design and name not in names}
         require_known("parameter", given, names)
+        # A label gives way to a result's own names.
+        taken = {*RESERVED, *model_tables["strata"]}
+        labels = {f"{name}_label" if name in taken else name.replace("/", "_"): words for name, words in labels.items()}
         for name in given:
             if name in RESERVED or name in model_tables["strata"]:
                 raise ModelError(f"results use the name {quote(name)} themselves. Rename it in the model.")
@@ -51,7 +56,7 @@ class Points:
                 raise ModelError(f"{quote(name)} is a matrix. Sweep a number that multiplies it.")
         if is_design:
             size = len(next(iter(given.values())))
-            return cls({"point": size}, {name: ("point", column) for name, column in given.items()}, given)
+            return cls({"point": size}, {name: ("point", column) for name, column in (given | labels).items()}, given)
         axes = {}
         for name, values in given.items():
             with located(quote(name)):
@@ -88,8 +93,28 @@ class Points:
         checks = [(f"compartment {quote(name)}", "start", x) for name, x in zip(names, starts)]
         checks += [(f"history of {quote(names[i])}", "value", x) for i, x in declared.history.items()]
         checks += [(f"event {k}", "time", at) for k, e in enumerate(declared.events, 1) for at in e.times]
+        checks += [(f"event {k}", "until", e.until) for k, e in enumerate(declared.events, 1) if e.until]
         self._require_not_negative(checks, values)
+        for count, event in enumerate(declared.events, 1):
+            with located(f"event {count}"):
+                self._check_event(event, names, self.evaluator(values))
         self.check_lags(find("delay", declared.expressions()), names, values)
+
+    def _check_event(self, event: Event, names: Sequence[str], evaluate: Callable[[Expr], np.ndarray]) -> None:
+        if event.every:
+            every = evaluate(event.every)
+            self._require(np.isfinite(every) & (every > 0), every, "every is {}. It must be finite and above 0.")
+        taken: dict[int, Any] = {}
+        for source, _, share in (entry for entry in event.transfers if entry.share.is_constant):
+            taken[source] = taken.get(source, 0) + (value := evaluate(share))
+            fault = f"move takes a share of {{}} from {quote(names[source])}. "
+            self._require(value >= -ROUNDING, value, fault + "It cannot be negative.")
+            self._require(taken[source] <= 1 + ROUNDING, taken[source], fault + "All of it is 1; for 10%, write 0.1.")
+
+    def _require(self, sound: np.ndarray, value: np.ndarray, message: str) -> None:
+        if len(bad := np.argwhere(~sound)):
+            where = f" at {self.describe(bad[0][-1])}" if value.shape[-1] > 1 else ""
+            raise ModelError(message.replace("{}", f"{value[tuple(bad[0])]:g}{where}"))
 
     def check_lags(self, delays: Sequence[Expr], names: Sequence[str], values: Mapping[str, np.ndarray]) -> None:
         self._require_not_negative([(f"delay({names[d.value]}, ...)", "lag", d.args[0]) for d in delays], values)
@@ -98,11 +123,8 @@ class Points:
         evaluate = self.evaluator(values)
         for place, what, expr in checks:
             value = evaluate(expr) if expr.is_constant else np.zeros(1)
-            if len(bad := np.argwhere(~np.isfinite(value) | (value < 0))):
-                where = f" at {self.describe(bad[0][-1])}" if value.shape[-1] > 1 else ""
-                raise ModelError(
-                    f"{place}: its {what} is {value[tuple(bad[0])]:g}{where}. It must be finite and not negative."
-                )
+            sound = np.isfinite(value) & (value >= 0)
+            self._require(sound, value, f"{place}: its {what} is {{}}. It must be finite and not negative.")
 
     def describe(self, point: int) -> str:
         return ", ".join(f"{name} = {column[point]:g}" for name, column in self.columns.items())

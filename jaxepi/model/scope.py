@@ -1,7 +1,7 @@
 """What the names and functions in a user's expression mean."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -24,11 +24,13 @@ _OVER_TIME = {"max": "peak", "min": "trough", "argmax": "peak_time", "argmin": "
 class Scope:
     """A model's names. Resolving writes derived values in, so that only `SOURCES` remain."""
 
-    def __init__(self, symbols: Mapping[str, Expr]) -> None:
+    def __init__(self, symbols: Mapping[str, Expr], strata: int = 0, in_each_stratum: Iterable[str] = ()) -> None:
+        """The names `in_each_stratum` count once for each in a sum(), even where one number serves them all."""
         self.symbols = {"t": TIME, "pi": number(math.pi), **symbols}
+        self.strata, self.in_each_stratum = strata, set(in_each_stratum)
 
     def with_symbols(self, symbols: Mapping[str, Expr]) -> "Scope":
-        return Scope({**self.symbols, **symbols})
+        return Scope({**self.symbols, **symbols}, self.strata, self.in_each_stratum)
 
     def define(self, definitions: Mapping[str, tuple[str, Any]]) -> None:
         """Add names that may use each other in any order. Each maps to its place in the file and its text."""
@@ -50,6 +52,8 @@ class Scope:
             place, source = definitions[name]
             with located(place):
                 self.symbols[name] = self.resolve(source, max_rank=2)
+            if self._is_in_each_stratum(_parsed(source)):
+                self.in_each_stratum.add(name)
 
     def resolve(self, source: Any, *, max_rank: int = 1, functions: Mapping[str, Function] = {}) -> Expr:
         """The meaning of a number or a text. `functions` adds calls of one argument."""
@@ -72,6 +76,8 @@ class Scope:
             arity = _ARITY.get(name, 1)
             if len(args) != arity and not (name in ("min", "max") and len(args) > arity):
                 raise ModelError(f"{name}() takes {arity} argument(s) but has {len(args)} in {quote(source)}.")
+            if name == "sum" and self.strata and not args[0].rank and self._is_in_each_stratum(expr.args[0]):
+                return node("*", number(self.strata), args[0])
             return functions[name](*args) if name in functions else _call(name, args)
 
         def unknown(kind: str, name: str, known: list[str]) -> ModelError:
@@ -86,6 +92,14 @@ class Scope:
                 else f"{quote(source)} has a value for each stratum, where one number is needed. Use sum()."
             )
         return expr
+
+    def _is_in_each_stratum(self, parsed: Expr) -> bool:
+        def combine(expr: Expr, args: list[bool]) -> bool:
+            if expr.op == "name":
+                return expr.value in self.in_each_stratum
+            return any(args) and (expr.op != "call" or (expr.value in _ARITY and expr.value != "sum"))
+
+        return fold(parsed, combine)
 
     def resolve_fixed(self, source: Any, *, max_rank: int = 1, timed: bool = False, hint: str = "") -> Expr:
         """An expression of the parameters as they are before any event, and of `t` if `timed`."""

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import json
+import re
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from jaxepi.errors import ModelError
 from jaxepi.model import Model
 from jaxepi.results.statistics import NotRequested, Statistics
 
@@ -13,6 +15,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 OUTCOME = "outcome_"  # what the names of the outcomes' statistics start with in the dataset
+_DATE = re.compile(r"(\d+)([-/])(\d+)\2(\d+)")
+_FORMULAS = {"compartments", "derived", "flows", "derivatives", "noise", "history", "events"}
 
 
 class Ensemble(Statistics):
@@ -53,7 +57,12 @@ class Ensemble(Statistics):
     @cached_property
     def model(self) -> Model:
         """The model as it was run, with `params` and `initial` in it."""
-        return Model(**json.loads(self._dataset.attrs["model"]))
+        tables = json.loads(self._dataset.attrs["model"])
+        try:
+            return Model(**tables)
+        except ModelError:  # a date in a formula is now refused, and was run as arithmetic
+            spaced = {key: _DATE.sub(r"\1 \2 \3 \2 \4", json.dumps(tables[key])) for key in tables.keys() & _FORMULAS}
+            return Model(**tables | {key: json.loads(text) for key, text in spaced.items()})
 
     @property
     def settings(self) -> dict[str, Any]:

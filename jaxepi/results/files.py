@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-import tempfile
+import time
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+_WAITS = (0.01, 0.03, 0.1, 0.3, 1.0)  # seconds
+
 
 def require_writable(path: PathLike, suffixes: Sequence[str] | None = None) -> Path:
     """Refuse a path that could not be written, before any work goes into what it should hold."""
@@ -31,7 +33,9 @@ def require_writable(path: PathLike, suffixes: Sequence[str] | None = None) -> P
             raise ModelError(f"{path}: the folder {path.parent} does not exist. Create it, or choose another.")
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise ModelError(f"{path}: this file cannot be replaced. Choose another name.")
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+        probe = _scratch_path(path.resolve())  # on Windows, tempfile would try other names without end
+        probe.touch(exist_ok=False)
+        probe.unlink(missing_ok=True)
     except OSError as error:
         raise unwritable(path, error) from None
     return path
@@ -42,14 +46,14 @@ def whole_file(path: PathLike) -> Iterator[Path]:
     """Yields a scratch path to write. It replaces `path` only once it is complete and on disk."""
     path = require_writable(path)
     target = path.resolve()
-    scratch = target.with_name(f"{_scratch_prefix(target)}{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+    scratch = _scratch_path(target, path.suffix)
     try:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        if target.exists():
+        with suppress(OSError):  # there is no earlier file, or the file system has no modes
             scratch.chmod(target.stat().st_mode)
-        os.replace(scratch, target)
+        _replace(scratch, target)
         _sync_folder(target.parent)
     except OSError as error:
         raise unwritable(path, error) from None
@@ -62,6 +66,19 @@ def remove_scratch(path: Path) -> None:
     target = path.resolve()
     for scratch in target.parent.glob(f"{_scratch_prefix(target)}*.partial*"):
         scratch.unlink(missing_ok=True)
+
+
+def _replace(scratch: Path, target: Path) -> None:
+    """Windows refuses for as long as a virus scanner or an indexer has either file open."""
+    for wait in _WAITS:
+        with suppress(PermissionError):
+            return os.replace(scratch, target)
+        time.sleep(wait)
+    return os.replace(scratch, target)
+
+
+def _scratch_path(target: Path, suffix: str = "") -> Path:
+    return target.with_name(f"{_scratch_prefix(target)}{uuid.uuid4().hex[:12]}.partial{suffix}")
 
 
 def _scratch_prefix(target: Path) -> str:

@@ -17,8 +17,9 @@ from jaxepi.schemes.base import Dice
 
 _INVERSION_LIMIT = 160  # beyond it, summing the terms costs more than rejection
 _TERMS_A_ROUND = 8
-_ATTEMPTS = 64  # streams set aside for one draw; rejection fails 63 times with a chance below 1e-30
+STREAMS_A_DRAW = 64  # rejection fails 62 times with a chance below 1e-30
 _POISSON_CHANCE = 2.0**-100  # a binomial with this chance is Poisson's law to the last bit
+_TAIL = 2.0**-12
 _BELOW_ONE = 1 - 2.0**-42  # the terms add up to more than this, whatever their rounding
 
 
@@ -60,10 +61,20 @@ def _rarer(dice: Dice, draw: Any, trials: jax.Array, odds: jax.Array, hazard: ja
     """A binomial draw with `odds` of at most 1, of which `hazard` is log(1 + odds)."""
     trials = jnp.where((trials > 0) & (trials < jnp.inf), trials, 0)
     many = trials * hazard > _INVERSION_LIMIT
-    coarse, fine = dice.uniforms(draw * _ATTEMPTS, trials.shape)
-    uniform = jnp.where(many, 0, (coarse + (fine - 0.5) * 2.0**-32) * _BELOW_ONE)
+    uniform = jnp.where(many, 0, _uniform(dice, draw, trials.shape))
     counted = _invert(uniform, jnp.exp(-trials * hazard), trials, odds)
     return seldom(many, lambda: _reject(dice, draw, trials, odds / (1 + odds), ~many), counted)
+
+
+def _uniform(dice: Dice, draw: Any, shape: tuple[int, ...]) -> jax.Array:
+    """Two draws share a pair of numbers. Each has 32 bits, so in the tails a further number fills in below them."""
+    coarse = jnp.where(draw & 1, *dice.uniforms((draw & ~1) * STREAMS_A_DRAW, shape))
+
+    def refined() -> jax.Array:
+        fine, _ = dice.uniforms((draw + 1) * STREAMS_A_DRAW - 1, shape)
+        return (coarse + (fine - 0.5) * 2.0**-32) * _BELOW_ONE
+
+    return seldom(abs(coarse - 0.5) > 0.5 - _TAIL, refined, coarse)
 
 
 def _invert(uniform: jax.Array, none: jax.Array, trials: jax.Array, odds: jax.Array) -> jax.Array:
@@ -91,7 +102,7 @@ def _reject(dice: Dice, draw: Any, n: jax.Array, p: jax.Array, done: jax.Array) 
 
     def attempt(carry: Any) -> Any:
         found, done, attempts = carry
-        u, v = dice.uniforms(draw * _ATTEMPTS + attempts, n.shape)
+        u, v = dice.uniforms(draw * STREAMS_A_DRAW + attempts, n.shape)
         edge = 1 / (0.5 - abs(u - 0.5))
         k = jnp.floor((2 * a * edge + b) * (u - 0.5) + n * p + 0.5)
         height = log(v * scale / (a * edge * edge + b))

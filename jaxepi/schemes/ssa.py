@@ -10,7 +10,11 @@ import jax.numpy as jnp
 
 from jaxepi.dynamics import Equations, Scalar, State, System
 from jaxepi.errors import ModelError
+from jaxepi.model.switches import changes_unforeseen
 from jaxepi.schemes.base import CountScheme
+
+_IN_VIEW, _MOST_IN_VIEW = 4, 32  # candidates within the horizon
+_FURTHEST = 1e300
 
 
 class SSA(CountScheme):
@@ -30,27 +34,37 @@ class SSA(CountScheme):
         raise ModelError('ssa goes from event to event, so it has no step of length dt. Use scheme="binomial".')
 
     def jump(
-        self, system: System, t: Scalar, x: State, stop: Scalar, wait: Scalar, choice: Scalar
-    ) -> tuple[Scalar, State]:
+        self, system: System, t: Scalar, x: State, stop: Scalar, horizon: Scalar, wait: Scalar, choice: Scalar
+    ) -> tuple[Scalar, State, Scalar]:
         """The time and state after the next event, or at `stop` if that comes first.
 
-        `wait` is a unit exponential and `choice` is uniform. After a negative rate the time is NaN.
+        `wait` is a unit exponential and `choice` is uniform. After a negative rate the time is NaN. Rates that glide
+        are bounded only `horizon` ahead, and the third value is how far to look next time.
         """
         flows = system.equations.flows
-        timed = any("time" in flow.rate.reads for flow in flows)
+        timed = any(changes_unforeseen(flow.rate, system.equations.switches) for flow in flows)
         rates = system.rates(t, x)
+        if timed:
+            stop = jnp.minimum(stop, t + horizon)
         edges = _edges(system, x, system.rate_ceilings(t, stop, x) if timed else rates)
         ceiling = edges[-1][-1] if system.equations.strata else edges[-1]
         arrival = t + wait / abs(ceiling)  # a rate of -0.0 must not turn time back
-        reached = jnp.minimum(arrival, stop)
+        finite = ceiling < jnp.inf
+        if timed:
+            # A bound over a shorter time is tighter. With many candidates in view, look less far before drawing one.
+            nearer = ~(ceiling * (stop - t) <= _MOST_IN_VIEW) & (stop - t > 4 * system.slack(stop))
+            aimed = jnp.clip(_IN_VIEW / abs(ceiling), horizon / 2, 2 * horizon)
+            horizon = jnp.where(nearer, (stop - t) / 4, jnp.clip(aimed, 4 * system.slack(stop), _FURTHEST))
+            stop, finite = jnp.where(nearer, t, stop), finite | nearer
+        reached = jnp.where(arrival < stop, arrival, stop)
         if timed:
             rates = system.rates(reached, x)
             edges = _edges(system, x, rates)
         target = jnp.where(arrival < stop, choice * ceiling, -1.0)
         fired = [(below <= target) & (target < above) for below, above in zip(_below(edges), edges[1:])]
-        sound = reduce(jnp.logical_and, [(rate >= 0).all() for rate in rates], ceiling < jnp.inf)
+        sound = reduce(jnp.logical_and, [(rate >= 0).all() for rate in rates], finite)
         x = x + system.net((flow.change, jnp.where(chosen, 1.0, 0.0)) for flow, chosen in zip(flows, fired))
-        return jnp.where(sound, reached, jnp.nan), x
+        return jnp.where(sound, reached, jnp.nan), x, horizon
 
 
 def _edges(system: System, x: State, rates: Sequence[jax.Array]) -> list[jax.Array]:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 import xarray as xr
 
 from jaxepi import analysis
@@ -19,11 +18,13 @@ from jaxepi.batches import even_batches
 from jaxepi.engine.planning.settings import Settings, named_outcomes
 from jaxepi.engine.simulate import simulate
 from jaxepi.errors import ModelError, located, quote, require_known, warn
+from jaxepi.memory import free_bytes
 from jaxepi.model import Model
 from jaxepi.model.entries import RUN_KEYS
 from jaxepi.model.model import checked_overrides, with_run_values
 from jaxepi.model.points import MAX_POINTS
 from jaxepi.model.values import refuse_derived, whole_number
+from jaxepi.studies.cancellation import sizes_of_terms
 
 OVER_TIME = "_over_time"  # ends the names of the arrays over time, in a dataset that has outcomes too
 _STATISTICS = {"mean": "mean", "std": "standard deviation", "var": "variance"}
@@ -97,7 +98,19 @@ class Response:
     def rounding(self, values: np.ndarray) -> np.ndarray:
         """For each output, the spread that rounding errors alone could give to `values`."""
         steps, dtype = (self.settings.t_end / self.settings.dt, self.settings.dtype) if self.settings else (0, float)
-        return (64 + min(steps, 1000)) * float(np.finfo(dtype).eps) * abs(values).max(0)
+        return (64 + min(steps, 1000)) * float(np.finfo(dtype).eps) * np.maximum(abs(values).max(0), self._terms)
+
+    @cached_property
+    def _terms(self) -> np.ndarray:
+        """For each output that is a difference, the size of what cancels in it."""
+        sizes = np.zeros(self.size)
+        if self.settings is not None:
+            outcomes, variables = sizes_of_terms(self.settings)
+            saved = np.tile(
+                np.repeat(variables, self.model.declared.strata or 1), len(self.settings.saves) * self.over_time
+            )
+            sizes[self.simulated] = [*outcomes, *saved]
+        return sizes
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The outputs at each of `points`, with NaN for any that is not finite."""
@@ -176,7 +189,7 @@ def is_r0(model: Model, text: Any) -> bool:
 
 def require_room(points: int, response: Response) -> None:
     """Refuse a design whose outputs could not be held."""
-    needed, free = 16 * points * (response.size + 2 * len(response.names)), psutil.virtual_memory().available
+    needed, free = 16 * points * (response.size + 2 * len(response.names)), free_bytes()
     if points > MAX_POINTS or needed > free:
         raise ModelError(
             f"{response.model.place}: {points:,} points with {response.size:,} outputs each would not fit in memory. "

@@ -2,18 +2,20 @@
 
 import numbers
 import os
+import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from decimal import Decimal
+from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
 from jaxepi.errors import ModelError, located, quote, require_known
-from jaxepi.tables.cells import Cell, Column
+from jaxepi.tables.cells import Cell, Column, as_text, is_missing
 from jaxepi.tables.grid import read_grid
 from jaxepi.tables.header import Field, find_header, is_index, is_index_name, split_fields
-from jaxepi.tables.numbers import find_decimal_mark, read_numbers, warn_of_grouping_points
+from jaxepi.tables.numbers import find_decimal_mark, is_number, read_numbers, warn_of_grouping_points
 from jaxepi.tables.text import PathLike, file_name
 
 if TYPE_CHECKING:
@@ -28,7 +30,10 @@ def read_design(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> dict[str, np.ndarray]:
-    """The columns of a file or DataFrame as finite float64 arrays. Each must be one of `names`."""
+    """The columns of a file or DataFrame as finite float64 arrays. Each must be one of `names`, but for its case.
+
+    Any other column that holds words, and not numbers, labels the points. It comes as an array of texts.
+    """
     allowed = {unicodedata.normalize("NFC", name): name for name in names}
     if _is_clean_frame(source, allowed.values()):  # a study's points are too many to check cell by cell
         return {name: column.to_numpy(float, copy=True) for name, column in source.items()}
@@ -36,7 +41,7 @@ def read_design(
     with located(title):
         if isinstance(source, str | os.PathLike):
             grid = read_grid(source, encoding, decimal, sheet, allowed)
-            header = find_header(grid, allowed.__contains__, least_width=1)
+            header = find_header(grid, lambda word: _spelled(word, allowed) in allowed, least_width=1)
             if header is None:
                 raise ModelError(
                     f"line {grid.rows[0].line} ({quote(grid.rows[0].text)}) is not a header. "
@@ -47,10 +52,14 @@ def read_design(
             fields, delimiter, place = _frame_fields(source, allowed), "", "header"
         with located(place):
             columns = _named_columns(fields, allowed)
+        labels = {name: columns.pop(name) for name in list(columns) if name not in allowed}
         mark = find_decimal_mark(decimal, delimiter, columns.values())
         design = {allowed[name]: read_numbers(column, mark) for name, column in columns.items()}
     warn_of_grouping_points(title, columns.values(), mark)
-    return design
+    texts = {
+        name: ["" if is_missing(cell) else as_text(cell) for cell in column.cells] for name, column in labels.items()
+    }
+    return design | {name: np.array(words) for name, words in texts.items()}
 
 
 def _is_clean_frame(source: Any, names: Iterable[str]) -> "TypeGuard[pd.DataFrame]":
@@ -63,7 +72,7 @@ def _is_clean_frame(source: Any, names: Iterable[str]) -> "TypeGuard[pd.DataFram
     return numeric and named and bool(np.isfinite(source.to_numpy()).all())
 
 
-def _named_columns(fields: list[Field], allowed: Iterable[str]) -> dict[str, Column]:
+def _named_columns(fields: list[Field], allowed: Collection[str]) -> dict[str, Column]:
     while len(fields) > 1 and not fields[0].heading and is_index(fields[0].column.cells):
         fields = fields[1:]
     columns: dict[str, Column] = {}
@@ -71,20 +80,35 @@ def _named_columns(fields: list[Field], allowed: Iterable[str]) -> dict[str, Col
         if not heading:
             example = next(cell for cell in column.cells if cell != "")
             raise ModelError(f"column {column.name} has no name, but holds {quote(example)}. Name or remove it.")
-        if heading in columns:
+        if (heading := _spelled(heading, allowed)) in columns:
             raise ModelError(f"two columns are named {quote(heading)}. Remove one.")
         columns[heading] = column
-    require_known("column", columns, allowed)
+    numbers = [name for name, column in columns.items() if not _holds_labels(name, column, allowed)]
+    require_known("column", numbers if columns.keys() & allowed else columns, allowed)
     return columns
 
 
-def _frame_fields(frame: Any, allowed: Iterable[str]) -> list[Field]:
+def _spelled(heading: str, allowed: Collection[str]) -> str:
+    """As the model has it, where only one of its names has these letters."""
+    matches = [name for name in allowed if name.casefold() == heading.casefold()]
+    return matches[0] if heading not in allowed and len(matches) == 1 else heading
+
+
+def _holds_labels(heading: str, column: Column, allowed: Collection[str]) -> bool:
+    """A misspelt parameter must not pass for a label because of its units or a stray word."""
+    filled = [as_text(cell) for cell in column.cells if not is_missing(cell)]
+    numeric = sum(re.match(r"[-+−=$€£(]*[.,]?\d", text) is not None for text in filled)
+    misspelt = get_close_matches(heading.casefold(), [name.casefold() for name in allowed], cutoff=0.75)
+    return 2 * numeric < len(filled) or not (misspelt or any(map(is_number, filled)))
+
+
+def _frame_fields(frame: Any, allowed: Collection[str]) -> list[Field]:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
         raise ModelError(f"expected a path or a pandas DataFrame, not {type(frame).__name__}.")
     # An index that is named after a parameter is part of the design.
-    if levels := [name for name in frame.index.names if name in allowed and name not in frame.columns]:
+    if levels := [name for name in frame.index.names if _spelled(str(name), allowed) in allowed and name not in frame]:
         frame = frame.reset_index(levels)
     if frame.empty:
         raise ModelError("the DataFrame is empty.")

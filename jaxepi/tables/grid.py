@@ -1,6 +1,7 @@
 """A file as rows of cells, whatever its format."""
 
 from collections.abc import Collection
+from datetime import datetime
 from typing import NamedTuple
 
 from jaxepi.errors import ModelError, quote
@@ -9,11 +10,14 @@ from jaxepi.tables.delimited import is_value, split_table
 from jaxepi.tables.text import PathLike, decode, file_name, read_bytes
 from jaxepi.tables.workbook import is_workbook, read_workbook
 
+_EXCEL_EPOCH = datetime(1899, 12, 30)
+
 
 class Grid(NamedTuple):
     rows: list[Row]  # neither blank nor comments
     delimiter: str  # empty for a workbook
     commented_header: Row | None  # the comment above the numbers, where numpy.savetxt puts the names
+    epoch: datetime  # from which day numbers count
 
 
 def read_grid(
@@ -21,9 +25,9 @@ def read_grid(
 ) -> Grid:
     if decimal not in (None, ".", ","):
         raise ModelError(f'decimal must be "." or ",", not {quote(decimal)}.')
-    data = read_bytes(path)
+    data, epoch = read_bytes(path), _EXCEL_EPOCH
     if is_workbook(data):
-        rows, delimiter = read_workbook(data, sheet), ""
+        (rows, epoch), delimiter = read_workbook(data, sheet), ""
     elif sheet is not None:
         raise ModelError(f"sheet is set to {quote(sheet)}, but this is not an .xlsx workbook.")
     else:
@@ -34,7 +38,7 @@ def read_grid(
     first = next((row for row in content if any(map(is_value, row.cells))), content[0])
     position = rows.index(first)
     above = rows[position - 1] if position and is_comment(rows[position - 1], delimiter) else None
-    return Grid(content, delimiter, _uncomment(above, delimiter) if above else None)
+    return Grid(content, delimiter, _uncomment(above, delimiter) if above else None, epoch)
 
 
 def _uncomment(row: Row, delimiter: str) -> Row:

@@ -23,7 +23,6 @@ from jaxepi.tables.text import PathLike, file_name
 _DATE_NAMES = r"dates?|datetime|timestamp|datum|fecha"
 _TIME_NAME = re.compile(rf"(t|times?|days?|{_DATE_NAMES})( ?[(\[].*[)\]])?", re.IGNORECASE)
 _DATE_NAME = re.compile(rf"(?<![a-z])({_DATE_NAMES})(?![a-z])", re.IGNORECASE)
-_EXCEL_EPOCH = datetime(1899, 12, 30)
 _EXCEL_DAYS = (20_000, 80_000)  # 1954 to 2119
 
 
@@ -58,7 +57,7 @@ def read_series(
         what = _keep(what, present)
         body = (row for row in grid.rows if row.line >= when.lines[0])
         mark = find_decimal_mark(decimal, grid.delimiter, [what, when], body)
-        times = _read_times(name, when, mark, start, day_first)[present]
+        times = _read_times(name, when, mark, start, day_first, grid.epoch)[present]
         values = read_numbers(what, mark, if_blank='Fill it in, or set blanks="skip" to leave such rows out.')
         order = slice(None, None, _direction(times, _keep(when, present)))
     warn_of_grouping_points(name, [what, when], mark)
@@ -142,7 +141,7 @@ def _pick(fields: list[Field], heading: str, kind: str) -> Field:
 
 
 def _read_times(
-    file: str, column: Column, mark: DecimalMark, start: str | date | None, day_first: bool | None
+    file: str, column: Column, mark: DecimalMark, start: str | date | None, day_first: bool | None, epoch: datetime
 ) -> np.ndarray:
     for index, cell in enumerate(column.cells):
         if is_missing(cell):
@@ -162,7 +161,7 @@ def _read_times(
             if like_excel:
                 warn(f"{file}: {place} was read as a plain time. If it is an Excel date, set start.")
             return numbers
-        dates = [_EXCEL_EPOCH + timedelta(days=number) for number in numbers]
+        dates = [epoch + timedelta(days=number) for number in numbers]
         origin = read_start(start, day_first)
         origin = origin and origin.replace(tzinfo=None)
     origin = origin or min(dates)

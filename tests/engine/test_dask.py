@@ -250,3 +250,22 @@ def test_a_plan_for_an_accelerator_runs_on_the_workers_own_devices(client, monke
     result = simulate(executor=client)
     assert result.settings["backend"] == "xla"
     np.testing.assert_allclose(result.mean, expected.mean, rtol=1e-7)  # the normals are single-precision
+
+
+def test_workers_with_another_jax_are_refused(client, monkeypatch):
+    monkeypatch.setattr(cluster.jax, "__version__", "99.0")
+    with pytest.raises(ModelError, match=r"a worker has JAX .*, not 99\.0"):
+        simulate(executor=client)
+
+
+@pytest.mark.parametrize("at_first", [True, False])
+def test_a_cluster_with_no_workers_says_that_it_is_waiting(at_first, monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0.05)
+    if not at_first:
+        monkeypatch.setattr(cluster.Cluster, "has_accelerator", lambda self: False)
+    with (
+        distributed.LocalCluster(n_workers=0, **LOOPBACK) as empty,
+        distributed.Client(empty, set_as_default=False) as client,
+        pytest.raises(jaxepi.JaxepiWarning, match="no workers, so the run is waiting"),
+    ):
+        simulate(executor=client)

@@ -2,10 +2,11 @@ from math import factorial
 
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxepi
 from jaxepi import Model, simulate
-from tests.support import assert_within, changed, slope, slow
+from tests.support import assert_within, both_back_ends, changed, slope, slow
 
 # X' = -X(t - tau) / 2, and Y gathers X at a second lag.
 LINEAR = Model(
@@ -90,3 +91,53 @@ def test_a_condition_reads_the_history_at_the_start():
     )
     result = simulate(model, dt=0.25, save_at=[0, 1, 3], scheme="euler")
     np.testing.assert_array_equal(result.mean[:, 1:], [[0, 0], [0, 0], [1, 0]])
+
+
+FIXED_STAY = Model(
+    compartments={"S": 990, "I": 10, "R": 0},
+    derived={"inc": "0.5 * S * I / 1000"},
+    flows={"infection": "S -> I: inc", "recovery": "I -> R: delay(inc, 4)"},
+    history={"I": 0},
+    events=[{"at": 4, "set": {"I": "I - 10", "R": "R + 10"}}],
+)
+
+
+@both_back_ends
+def test_a_fixed_infectious_period_has_its_final_size(backend):
+    exact = optimize.brentq(lambda s: np.log(s / 990) + 2 * (1000 - s) / 1000, 1, 900)
+    steps = [0.2, 0.1, 0.05]
+    errors = [abs(simulate(FIXED_STAY, dt=dt, save_at=[400], backend=backend).mean[0, 0] - exact) for dt in steps]
+    assert slope(steps, errors) == pytest.approx(2, abs=0.15)
+    assert simulate(FIXED_STAY, t_end=400, backend=backend).mean[-1, 0] == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_checkpoint_keeps_the_default_step_that_it_began_with(tmp_path):
+    run = {"save_at": [400], "checkpoint": tmp_path / "run.ckpt"}
+    assert simulate(FIXED_STAY, dt=0.4, **run).mean.equals(simulate(FIXED_STAY, **run).mean)
+
+
+@pytest.mark.parametrize(
+    "event", [{"at": [0, 0.33, 0.35, 1.5]}, {"at": 0.21, "every": 0.3}, {"when": "mod(t, 0.45) > 0.2"}], ids=str
+)
+@pytest.mark.parametrize("lag", [0.01, 0.77])
+def test_the_past_keeps_its_jumps_so_the_order_stays_two(event, lag):
+    """The integral of the delayed X is that of X, a lag earlier."""
+    model = Model(
+        compartments={"X": 1, "now": 0, "late": 0},
+        parameters={"lag": lag},
+        flows={"decay": "X ->: X", "a": "-> now: X", "b": "-> late: delay(X, lag)"},
+        events=[{**event, "set": {"X": "X + 1"}}],
+    )
+    exact = lag + simulate(model, dt=1e-3, save_at=[2 - lag], scheme="rk4").mean[0, 1].item()
+    for dt in (0.1, 0.025, 0.005):
+        assert abs(simulate(model, dt=dt, save_at=[2]).mean[0, 2].item() - exact) < 0.6 * dt**2
+
+
+def test_switches_in_a_history_and_in_a_delayed_input_end_steps():
+    model = Model(
+        compartments={"X": 0, "A": 0, "B": 0},
+        inputs={"u": {"times": [0, 1.1, 1.2], "values": [0, 1, 0], "interpolation": "step"}},
+        flows={"a": "-> A: delay(X, 3) * (t > -1.3)", "b": "-> B: delay(u, 1.33)"},
+        history={"X": "t > -1.3 and t < -1.25"},
+    )
+    np.testing.assert_allclose(simulate(model, dt=1, save_at=[5]).mean[0], [0, 0.05, 0.1], atol=1e-11)

@@ -94,7 +94,8 @@ def test_assignments_are_simultaneous_and_keep_counts_whole():
     half = {"at": 1, "set": {"S": "0.7 * S", "V": "V + 0.3 * S"}}
     model = Model(compartments={"S": 25, "V": 1}, flows={"idle": "S ->: 0"}, events=[half])
     assert simulate(model, save_at=[1], dt=1).mean.values.tolist() == [[17.5, 8.5]]
-    assert simulate(model, save_at=[1], dt=1, scheme="ssa").mean.values.tolist() == [[17, 9]]
+    ends = simulate(model, save_at=[1], dt=1, scheme="ssa", keep_paths=1000).paths.values[0]
+    assert set(map(tuple, ends.T)) == {(17, 9), (18, 8)}
 
 
 def test_an_event_that_overdraws_a_compartment_is_reported():

@@ -68,7 +68,7 @@ def reaction(sid, reactants, products, rate, local=None, **attributes):
     values = [element("localParameter", id=name, value=value) for name, value in (local or {}).items()]
     law = element("kineticLaw", math(rate) + listed("listOfLocalParameters", values)) if rate else ""
     inside = side("listOfReactants", reactants) + side("listOfProducts", products) + law
-    return element("reaction", inside, id=sid, reversible=False, **attributes)
+    return element("reaction", inside, id=sid, **{"reversible": False} | attributes)
 
 
 def event(sid, trigger, assignments, *, held=True, persistent=True, at_trigger=True, extra=""):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxepi
 from jaxepi.errors import JaxepiWarning, ModelError
 from jaxepi.tables import read_design
 
@@ -132,3 +133,28 @@ def test_a_formula_with_no_result_is_not_a_blank_row(workbook):
 def test_unreadable_workbooks(write, content):
     with pytest.raises(ModelError, match=r"^t\.xlsx: .*Save it as"):
         read(write(content, "t.xlsx"))
+
+
+def test_names_in_another_case_and_columns_of_remarks(tmp_path):
+    (path := tmp_path / "design.csv").write_text("Scenario,Beta,remarks,k\nlow,0.1,,1\nhigh,0.4,2nd wave,2\n")
+    model = jaxepi.Model(compartments={"X": 0}, parameters={"beta": 1, "k": 1, "K": 1}, flows={"f": "-> X: beta * k"})
+    result = jaxepi.simulate(model, save_at=[1], sweep=path, checkpoint=tmp_path / "run.ckpt")
+    result.save(tmp_path / "run.nc")
+    table = jaxepi.open_result(tmp_path / "run.nc").to_dataframe()
+    assert table[["Scenario", "remarks", "beta"]].values.tolist() == [["low", "", 0.1], ["high", "2nd wave", 0.4]]
+    np.testing.assert_allclose(table["mean"], [0.1, 0.8])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("NN,beta\n1,2\n", 'unknown column "NN"'),
+        ("beta,Beta\n1,2\n", "two columns are named"),
+        ("bta,nn\n5%,1\n6%,1\n", 'unknown column "bta"'),
+        ("beta,nn\nlow,1\nhigh,1\n", "is not a number"),
+    ],
+)
+def test_what_is_no_label(tmp_path, text, message):
+    (path := tmp_path / "design.csv").write_text(text)
+    with pytest.raises(ModelError, match=message):
+        read_design(path, names=["beta", "nn", "Nn"])

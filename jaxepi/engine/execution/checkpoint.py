@@ -13,7 +13,7 @@ import re
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -26,7 +26,8 @@ from jaxepi.engine.execution.scratch import ScratchFile
 from jaxepi.engine.execution.totals import Tally, Totals
 from jaxepi.engine.planning.backend import choose_backend
 from jaxepi.engine.planning.plan import Plan
-from jaxepi.errors import ModelError, quote, warn
+from jaxepi.engine.planning.settings import DEFAULT_STEPS
+from jaxepi.errors import ModelError, quietly, quote, warn
 from jaxepi.results.files import remove_scratch, require_writable, unwritable, whole_file
 from jaxepi.tables import PathLike
 
@@ -108,6 +109,11 @@ class Checkpoint(Totals):
 
     def _resume(self, file: IO[bytes]) -> None:
         header = _read_header(self.path, file)
+        settings, dt = self.plan.settings, float(header["run"]["dt"])
+        if not settings.dt_given and settings.dt != dt == settings.t_end / DEFAULT_STEPS:  # it keeps its first step
+            with quietly():
+                self.plan = Plan.of(replace(settings, dt=dt), accelerator=self.plan.accelerator)
+            self._fingerprint = fingerprint(self.plan)
         self._require_same_run(header)
         if header["jaxepi"] != __version__:
             warn(f"{self.path}: jaxepi {header['jaxepi']} began this run. If a scheme has changed since, start afresh.")

@@ -24,7 +24,7 @@ from jaxepi.engine.backends.native.code import Unsupported
 from jaxepi.engine.execution.progress import Advance
 from jaxepi.engine.execution.work import run_tile
 from jaxepi.engine.planning.plan import Plan, TileId
-from jaxepi.errors import ModelError, quote
+from jaxepi.errors import ModelError, quote, warn
 from jaxepi.results.summary import Summary
 from jaxepi.schemes import Scheme
 
@@ -41,7 +41,7 @@ _BUNDLE_BYTES = 16 << 20
 MOST_TILES_A_TASK = 128
 TASKS_A_THREAD = 3  # one running, one waiting on the worker, and one whose answer is on its way
 _RECOUNT_SECONDS = 1.0  # between looks at the size of the cluster
-CONNECT_SECONDS = 10.0
+CONNECT_SECONDS, PATIENCE_SECONDS = 10.0, 2.0
 
 
 def connect(address: str) -> Any:
@@ -87,7 +87,7 @@ class Cluster:
     def has_accelerator(self) -> bool:
         """Whether the workers have, whatever this machine has. It waits for a first worker to ask."""
         with _explained():
-            return self._client.submit(_has_accelerator, pure=False).result()
+            return self._await(self._client.submit(_has_accelerator, pure=False))
 
     def run(self, plan: Plan, tiles: Iterable[TileId], advance: Advance) -> Generator[Summary]:
         """The tiles' summaries in order, with a bounded number in flight. Dask reruns those of a lost worker."""
@@ -98,10 +98,10 @@ class Cluster:
                     window = TASKS_A_THREAD * self._count_threads()
                     while len(pending) < window and (chosen := list(islice(tiles, size))):
                         key = f"jaxepi_tiles-{uuid.uuid4().hex}"
-                        pending.append(self._client.submit(_run_bundle, name, __version__, chosen, key=key))
+                        pending.append(self._client.submit(_run_bundle, name, _versions(), chosen, key=key))
                     if not pending:
                         return
-                    bundle: Bundle = pending.popleft().result()
+                    bundle: Bundle = self._await(pending.popleft())
                     done += len(bundle.tiles)
                     size = max(min(bundle.best_size(self._threads), done // window), 1)  # a short run still spreads
                     for tile, summary in zip(bundle.tiles, bundle.summaries):
@@ -110,6 +110,19 @@ class Cluster:
             finally:
                 for future in pending:
                     future.release()
+
+    def _await(self, future: Any) -> Any:
+        """Its result. Each time that the cluster is left with no worker, say so."""
+        said = False
+        while True:
+            with suppress(TimeoutError):
+                return future.result(timeout=PATIENCE_SECONDS)
+            if future.status == "error":  # the TimeoutError was the task's own
+                return future.result()
+            idle = not self._client.nthreads()
+            if idle and not said:
+                warn("executor: the cluster has no workers, so the run is waiting for one. Ctrl-C stops it.")
+            said = idle
 
     def _count_threads(self) -> int:
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
@@ -169,9 +182,16 @@ def _fetch_plan(name: str) -> Plan:
     return _Unpacker(io.BytesIO(distributed.get_client().get_dataset(name))).load()
 
 
-def _run_bundle(name: str, version: str, tiles: list[TileId]) -> Bundle:
-    if version != __version__:
-        raise ModelError(f"executor: a worker has jaxepi {__version__}, not {version}. Install the same on all.")
+def _versions() -> dict[str, str]:
+    return {"jaxepi": __version__, "JAX": jax.__version__}
+
+
+def _run_bundle(name: str, versions: dict[str, str], tiles: list[TileId]) -> Bundle:
+    for package, own in _versions().items():
+        if own != versions[package]:
+            raise ModelError(
+                f"executor: a worker has {package} {own}, not {versions[package]}. Install the same on all."
+            )
     _share_accelerators()
     with _fetching:
         plan = _fetch_plan(name)

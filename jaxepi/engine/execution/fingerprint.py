@@ -79,7 +79,7 @@ def differences(stored: Mapping[str, str], wanted: Mapping[str, str]) -> str:
 
 
 def _text(value: Any) -> str:
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and value.dtype.kind != "U":
         value = value.astype("<f8")
         if value.size > _LONGEST:
             return _digest(value.tobytes())

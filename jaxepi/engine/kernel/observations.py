@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model import Model
-from jaxepi.model.expression import Expr, fold, node, with_args
+from jaxepi.model.expression import Expr, fold, node, number, with_args
 from jaxepi.model.parser import is_name
 from jaxepi.model.scope import before_events
 
@@ -56,6 +56,9 @@ class Observations:
                 raise ModelError(f"{kind}() cannot hold another of {', '.join(TRACKERS)}. Combine them outside.")
             if kind == "total" and expr.op in ("+", "-"):
                 return node(expr.op, *(track(kind, arg) for arg in expr.args))
+            summed = expr.op == "*" and expr.args[0] is number(declared.strata) and not expr.rank
+            if kind == "total" and summed and expr.args[1].op == "flow":  # with one rate for all strata
+                return track(kind, expr.args[1])
             if kind == "total" and expr.op == "sum":
                 return (
                     track(kind, expr.args[0])
@@ -80,6 +83,11 @@ class Observations:
                     )
             results.append(expr)
         return cls(saved, tuple(results), tuple(trackers), tuple(tallied), restarted)
+
+    @property
+    def followed(self) -> list[Expr]:
+        """What is read along the whole path."""
+        return [expr for kind, expr in self.trackers if kind != "final"]
 
     def expressions(self) -> list[Expr]:
         return [*self.variables, *self.outcomes, *(expr for _, expr in self.trackers)]

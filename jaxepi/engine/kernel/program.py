@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import while_loop
 from jax import lax
 
 from jaxepi.dynamics import Equations, Scalar, State, System
@@ -21,6 +22,8 @@ from jaxepi.engine.kernel.step import Path, Stepper
 from jaxepi.model.expression import Expr, find
 from jaxepi.model.inputs import Series
 from jaxepi.schemes import SSA
+
+_MOST_PIECES = 4096  # of a step that is differentiated
 
 
 class Stretch(NamedTuple):
@@ -113,9 +116,9 @@ class Program:
     ) -> Path:
         if isinstance(self.stepper.scheme, SSA):
             return self._jumps(system, path, stream, t, stop)
-        if self.equations.breaks:
+        if self.equations.breaks or self.equations.has_further_stops:
             return self._pieces(system, path, stream, increments, t, stop, dt)
-        return self.stepper.step(system, path, t, stop, dt, self._noise(stream, increments))
+        return self.stepper.step(system, path, t, stop, dt, self._noise(stream, increments), stream)
 
     def _noise(self, stream: Stream, increments: Increments) -> Any:
         return stream if self.stepper.counts else increments.for_scheme()
@@ -127,7 +130,7 @@ class Program:
 
         def piece(loop: Any) -> Any:
             now, path, rest, turn = loop
-            stop, active = self.stepper.next_stop(system, now, end), now < end
+            stop, active = self.stepper.next_stop(system, path, now, end, self.differentiable), now < end
             span = jnp.where(active & (now > t), end - now, dt)
             length = jnp.where(stop < end, stop - now, span)
 
@@ -136,7 +139,8 @@ class Program:
                 return cut(rest, fresh, length.astype(self.dtype), span.astype(self.dtype))
 
             used, rest = seldom(stop < end, bridged, (rest, rest))
-            moved = self.stepper.step(system, path, now, stop, length, self._noise(stream._replace(round=turn), used))
+            own = stream._replace(round=turn)
+            moved = self.stepper.step(system, path, now, stop, length, self._noise(own, used), own)
             return stop, _choose(active, moved, path), rest, turn + 1
 
         def unfinished(loop: Any) -> jax.Array:
@@ -145,23 +149,27 @@ class Program:
         loop = t, path, whole, jnp.zeros((), u32)
         if not self.differentiable:
             return lax.while_loop(unfinished, piece, loop)[1]
-
-        def if_needed(_: jax.Array, loop: Any) -> Any:
-            return lax.cond(unfinished(loop), piece, lambda same: same, loop)
-
-        return lax.fori_loop(0, len(self.equations.breaks) + 1, if_needed, loop)[1]
+        most = _MOST_PIECES if self.equations.has_further_stops else len(self.equations.breaks) + 1
+        now, path, *_ = while_loop(unfinished, piece, loop, max_steps=most, kind="bounded", base=min(most, 16))
+        return path._replace(failure=jnp.where(now < end, jnp.nan, path.failure))
 
     def _jumps(self, system: System, path: Path, stream: Stream, t: Scalar, end: Scalar) -> Path:
         """The path's events up to `end`, however many there are."""
+        stepper, is_cut = self.stepper, self.equations.breaks or self.equations.has_further_stops
 
         def jump(loop: Any) -> Any:
-            now, path, turn = loop
-            stop, draws = self.stepper.next_stop(system, now, end), stream._replace(round=turn).wait_and_choice()
-            reached, moved = self.stepper.jump(system, path, now, stop, *draws)
+            now, stop, horizon, path, turn = loop
+            reached, moved, horizon = stepper.jump(system, path, now, stop, horizon, stream._replace(round=turn))
             # A path that has arrived jumps from `end` to `end`, which only an event could notice.
-            return reached, _choose(now < end, moved, path) if path.holding else moved, turn + 1
+            moved = _choose(now < end, moved, path) if path.holding else moved
+            if is_cut:
+                timers = zip(stepper.timers(system, path), stepper.timers(system, moved))
+                stale = reduce(jnp.logical_or, [(a != b).any() for a, b in timers], reached >= stop) & (reached < end)
+                stop = seldom(stale, lambda: stepper.next_stop(system, moved, reached, end), stop)
+            return reached, stop, horizon, moved, turn + 1
 
-        now, path, _ = lax.while_loop(lambda loop: in_any_lane(loop[0] < end), jump, (t, path, jnp.zeros((), u32)))
+        start = t, stepper.next_stop(system, path, t, end), end - t, path, jnp.zeros((), u32)
+        now, _, _, path, _ = lax.while_loop(lambda loop: in_any_lane(loop[0] < end), jump, start)
         return path._replace(failure=path.failure + 0 * now)
 
 

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxepi.dynamics import Equations, Scalar, State, System
-from jaxepi.dynamics.past import Lagged
+from jaxepi.dynamics.inputs import next_knot
+from jaxepi.dynamics.lanes import seldom
+from jaxepi.dynamics.past import Jumps, Lagged
+from jaxepi.dynamics.switching import at_instant, held, next_switch
+from jaxepi.engine.kernel.events import Group, changed, is_due, next_times
 from jaxepi.engine.kernel.observations import Observations
+from jaxepi.engine.kernel.random import Stream, u32
 from jaxepi.errors import ModelError
 from jaxepi.model.events import Event
-from jaxepi.model.expression import node
+from jaxepi.model.expression import node, walk
 from jaxepi.schemes import SSA, CountScheme, Scheme
 
 NEGATIVE, FAILED = 1, 2
+_EVENT_ROUNDS, _BEFORE_THE_FIRST_STEP = u32(1 << 31), u32((1 << 31) - 1)  # so events share no number with a scheme
 
 
 class Path(NamedTuple):
@@ -24,6 +32,7 @@ class Path(NamedTuple):
     levers: tuple[jax.Array, ...]
     holding: tuple[jax.Array, ...]  # for each conditional event, whether its condition held when last seen
     notes: tuple[Any, ...]  # for each tracker
+    jumps: Jumps | None
     lowest: jax.Array  # that any compartment has been, or 0
     failure: jax.Array  # 0 until a compartment stops being finite, and NaN from then on
 
@@ -33,13 +42,15 @@ class Stepper:
     equations: Equations
     scheme: Scheme
     observations: Observations
+    groups: tuple[tuple[Group, ...], ...]  # for each event; none unless the scheme counts
+    jumps: int = 0  # how many a path remembers
 
     @property
     def counts(self) -> bool:
         """Whether the scheme moves whole individuals."""
         return isinstance(self.scheme, CountScheme)
 
-    def start(self, system: System) -> Path:
+    def start(self, system: System, stream: Stream) -> Path:
         """The path at t = 0, after any events there."""
         x, t = system.start(), jnp.zeros(())
         if self.counts:
@@ -47,7 +58,7 @@ class Stepper:
         zero = jnp.zeros((), system.dtype)
         # So that a delay() in an event reads the history, and not the present.
         system = replace(
-            system, lagged={d: Lagged(zero, (zero, zero), (x[d.value],) * 2) for d in self.equations.delays}
+            system, lagged={d: Lagged(zero, zero, (zero, zero), (x[d.value],) * 2) for d in self.equations.delays}
         )
         value = system.at(t, x)
         notes = {"peak": (zero - jnp.inf, zero), "trough": (zero - jnp.inf, zero), "total": zero, "final": ()}
@@ -56,34 +67,54 @@ class Stepper:
             levers=tuple(map(value, self.equations.levers)),
             holding=tuple(jnp.asarray(not e.at_start) for e in self.equations.events if e.condition),
             notes=tuple(notes[kind.removesuffix("_time")] for kind, _ in self.observations.trackers),
+            jumps=None,
             lowest=zero,
             failure=zero,
         )
-        return self._fire(system, path, t - 1, t)
+        path = self._fire(system, path, t - 1, t, stream._replace(round=_BEFORE_THE_FIRST_STEP))
+        jumping = {i: x[i] for i in self.equations.jumping}
+        return path._replace(jumps=Jumps.none(self.jumps, jumping) if jumping else None)
 
-    def step(self, system: System, path: Path, t: Scalar, stop: Scalar, dt: Scalar, noise: Any) -> Path:
-        within = replace(self._with_levers(system, path), window=(t, stop))
+    def step(self, system: System, path: Path, t: Scalar, stop: Scalar, dt: Scalar, noise: Any, stream: Stream) -> Path:
+        within = self._within(system, path, t, stop)
         x = self.scheme.step(within, t.astype(system.dtype), path.x, dt.astype(system.dtype), noise)
         if not isinstance(x, State) or len(x) != len(path.x):
             raise ModelError(f"{self.scheme.label}: step() must return a State like its argument x.")
-        return self._arrive(system, path, t, stop, x.map(system.full), held=False)
+        path = self._arrive(system, within, path, t, stop, x.map(system.full), waited=False)
+        return self._fire(system, path, t, stop, stream)
 
     def jump(
-        self, system: System, path: Path, t: Scalar, stop: Scalar, wait: Scalar, choice: Scalar
-    ) -> tuple[Scalar, Path]:
+        self, system: System, path: Path, t: Scalar, stop: Scalar, horizon: Scalar, stream: Stream
+    ) -> tuple[Scalar, Path, Scalar]:
         assert isinstance(self.scheme, SSA)
-        within = replace(self._with_levers(system, path), window=(t, stop))
-        reached, x = self.scheme.jump(within, t, path.x, stop, wait, choice)
-        return reached, self._arrive(system, path, t, reached, x, held=True)
+        within = self._within(system, path, t, stop)
+        reached, x, horizon = self.scheme.jump(within, t, path.x, stop, horizon, *stream.wait_and_choice())
+        path = self._arrive(system, within, path, t, reached, x, waited=True)
+        return reached, self._fire(system, path, t, reached, stream), horizon
 
-    def next_stop(self, system: System, t: Scalar, end: Scalar) -> Scalar:
-        """The first break after `t`, or else `end`."""
-        if not self.equations.breaks:
-            return end
-        value = system.at(t, State(()))
-        times = jnp.stack([jnp.asarray(value(at), end.dtype) for at in self.equations.breaks])
-        inside = (times > _reach(system, t)) & (_reach(system, times) < end)
-        return jnp.where(inside, times, end).min()
+    def next_stop(self, system: System, path: Path, t: Scalar, end: Scalar, differentiable: bool = False) -> Scalar:
+        """The first time after `t` at which something switches, or else `end`."""
+        equations, system = self.equations, self._with_levers(system, path)
+        constant, passed = system.at(t, State(())), t + system.slack(t)
+        times = [jnp.asarray(constant(at), end.dtype) for at in equations.breaks]
+        times += [time for event in equations.events if event.every for time in next_times(system, event, t)]
+        for name, lag in equations.lagged_inputs:
+            times.append(next_knot(system.series[name], passed - constant(lag)) + constant(lag))
+        for delay in equations.delays:
+            if path.jumps and (sizes := path.jumps.sizes.get(delay.value)) is not None:
+                made = (sizes != 0).reshape(self.jumps, -1).any(1)
+                times.append(jnp.where(made, path.jumps.times + constant(delay.args[0]), jnp.inf).astype(end.dtype))
+        if times:
+            listed = jnp.concatenate([time.ravel() for time in times])
+            end = jnp.where((listed > passed) & (listed + system.slack(listed) < end), listed, end).min()
+        if any(switch.at is None for switch in equations.switches):
+            end = next_switch(system, path.x, t, end, differentiable)
+        return end
+
+    def timers(self, system: System, path: Path) -> list[Any]:
+        """What events may set that `next_stop` reads."""
+        value = self._with_levers(system, path).at(jnp.zeros(()), path.x)
+        return [value(leaf) for leaf in walk(s.gap for s in self.equations.switches) if leaf.op in ("lever", "state")]
 
     def read(self, system: System, path: Path, t: Scalar) -> tuple[list[jax.Array], jax.Array]:
         """The variables, and the marks so far."""
@@ -109,23 +140,28 @@ class Stepper:
         return [jnp.asarray(value(expr), system.dtype) for expr in self.observations.outcomes]
 
     def _with_levers(self, system: System, path: Path) -> System:
-        return system.knowing(dict(zip(self.equations.levers, path.levers)))
+        return replace(system.knowing(dict(zip(self.equations.levers, path.levers))), jumps=path.jumps)
 
-    def _arrive(self, system: System, path: Path, t: Scalar, stop: Scalar, x: State, held: bool) -> Path:
-        """Move `path` to `x` at `stop`. If `held`, it kept its old state until then.
+    def _within(self, system: System, path: Path, t: Scalar, stop: Scalar) -> System:
+        """For a step in which nothing switches."""
+        return replace(held(self._with_levers(system, path), (t + stop) / 2, path.x), window=(t, stop))
+
+    def _arrive(
+        self, system: System, within: System, path: Path, t: Scalar, stop: Scalar, x: State, waited: bool
+    ) -> Path:
+        """Move `path` to `x` at `stop`. If it `waited`, it kept its old state until then.
 
         Extremes and marks are noted from the state being left.
         """
         noted = self._note(system, path, t)
-        path = path._replace(notes=noted.notes) if held else noted  # no jump leaves a count negative
-        within = replace(self._with_levers(system, path), window=(t, stop))
-        before, after = within.at(t, path.x), within.at(stop, path.x if held else x)
+        path = path._replace(notes=noted.notes) if waited else noted  # no jump leaves a count negative
+        before, after = within.at(t, path.x), within.at(stop, path.x if waited else x)
         half = ((stop - t) / 2).astype(system.dtype)
         notes = tuple(
             note + half * (before(expr) + after(expr)) if kind == "total" else note
             for (kind, expr), note in zip(self.observations.trackers, path.notes)
         )
-        return self._fire(system, path._replace(x=x, notes=notes), t, stop)
+        return path._replace(x=x, notes=notes)
 
     def marks(self, path: Path) -> jax.Array:
         """NEGATIVE and FAILED, if they have ever applied."""
@@ -151,43 +187,58 @@ class Stepper:
             notes.append(note)
         return self._checked(path)._replace(notes=tuple(notes))
 
-    def _fire(self, system: System, path: Path, after: Scalar, t: Scalar) -> Path:
+    def _fire(self, system: System, path: Path, after: Scalar, t: Scalar, stream: Stream) -> Path:
         """Apply the timed events due since `after`, and then those whose conditions have turned true."""
-        events = self.equations.events
+        events = list(zip(self.equations.events, self.groups))
         if not events:
             return path
-        path = self._note(system, path, t)
+        path, before = self._note(system, path, t), path.x
+        dice, draws, holding = stream._replace(round=stream.round + _EVENT_ROUNDS), count(), []
+        earlier, later = jnp.maximum(t - system.slack(t), after + system.slack(after)), t + system.slack(t)
 
-        def value(expr: Any) -> Any:
-            return self._with_levers(system, path).at(_reach(system, t), path.x)(expr)
+        def holds(condition: Any, instant: bool = False) -> jax.Array:
+            """Just after `t`, or at that very instant."""
+            now = self._with_levers(system, path)
+            now = at_instant(now, earlier, later, path.x) if instant and "time" in condition.reads else now
+            return jnp.not_equal(now.at(later, path.x)(condition), 0)
 
-        for event in (event for event in events if event.times):
-            times = jnp.stack([jnp.asarray(value(at), t.dtype) for at in event.times])
-            due = (times > _reach(system, after)) & (times <= _reach(system, t))
-            path = self._apply(system, path, t, event, due.any())
-        conditional, holding = [event for event in events if event.condition], []
-        for event, held in zip(conditional, path.holding):
-            holding.append(jnp.not_equal(value(event.condition), 0))
-            path = self._apply(system, path, t, event, holding[-1] & ~held)
-        still = [holds & (value(event.condition) != 0) for event, holds in zip(conditional, holding)]
+        for event, groups in (pair for pair in events if pair[0].times):
+            path = self._apply(system, path, t, event, is_due(system, event, after, t), groups, dice, draws)
+        conditional = [pair for pair in events if pair[0].condition]
+        for (event, groups), did in zip(conditional, path.holding):
+            now = holds(event.condition, instant=True)
+            holding.append(holds(event.condition))
+            path = self._apply(system, path, t, event, (now & ~did) | (holding[-1] & ~now), groups, dice, draws)
+        still = [does & holds(event.condition) for (event, _), does in zip(conditional, holding)]
+        if path.jumps:
+            step, sizes = next(iter(system.lagged.values())), {i: path.x[i] - before[i] for i in path.jumps.sizes}
+            path = path._replace(jumps=path.jumps.after(t, (step.t, step.stop), sizes))
         return path._replace(holding=tuple(still))
 
-    def _apply(self, system: System, path: Path, t: Scalar, event: Event, due: jax.Array) -> Path:
-        value = self._with_levers(system, path).at(t, path.x)
-        x, levers = list(path.x), dict(zip(self.equations.levers, path.levers))
-        for target, expr in event.assignments:
-            old, new = value(target), jnp.asarray(value(expr), system.dtype)
-            if target.op == "lever":
-                levers[target] = jnp.where(due, new, old)
-                continue
-            if self.counts:
-                # Rounding the change, with halves away from zero, gives one side what the other loses.
-                new = old + jnp.sign(new - old) * jnp.floor(abs(new - old) + 0.5 + 1e-6)
-            x[target.value] = jnp.where(due, new, old)
-        return path._replace(x=State(x), levers=tuple(levers.values()))
+    def _apply(
+        self,
+        system: System,
+        path: Path,
+        t: Scalar,
+        event: Event,
+        due: jax.Array,
+        groups: tuple[Group, ...],
+        dice: Stream,
+        draws: Iterator[int],
+    ) -> Path:
+        def happen() -> tuple[State, tuple[jax.Array, ...]]:
+            now = self._with_levers(system, path)
+            value = held(now, t + system.slack(t), path.x).at(t, path.x)
+            levers = dict(zip(self.equations.levers, path.levers))
+            for target, expr in event.assignments:
+                if target.op == "lever":
+                    levers[target] = jnp.broadcast_to(jnp.asarray(value(expr), system.dtype), levers[target].shape)
+            return changed(system, event, value, path.x, groups, dice, draws), tuple(levers.values())
 
-
-def _reach(system: System, t: Scalar) -> Scalar:
-    """Times within rounding of `t` count as `t`. Zero is exact, but `t > 0` must hold just after it."""
-    precision = jnp.finfo(system.dtype)
-    return jnp.where(t == 0, float(precision.tiny), t * (1 + 4 * float(precision.eps)))
+        if self.counts and event.compartments:  # it draws random numbers
+            x, levers = seldom(due, happen, (path.x, path.levers))
+        else:
+            x, levers = jax.tree.map(
+                lambda a, b: b if a is b else jnp.where(due, a, b), happen(), (path.x, path.levers)
+            )
+        return path._replace(x=x, levers=levers)

@@ -9,9 +9,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
-from jaxepi.batches import batch, filled
+from jaxepi.batches import batch, batches, filled
 from jaxepi.dynamics import Equations
 from jaxepi.engine.backends.base import Call, Kernel, Layout
 from jaxepi.engine.backends.xla.kernel import XlaKernel
@@ -19,11 +18,14 @@ from jaxepi.engine.kernel.observations import Observations
 from jaxepi.engine.kernel.program import Data, Program
 from jaxepi.engine.kernel.random import key_of
 from jaxepi.engine.kernel.step import Stepper
+from jaxepi.engine.planning.events import jumps_to_remember, occurrences, rounding_groups
 from jaxepi.engine.planning.layout import choose_layout
 from jaxepi.engine.planning.schedule import Schedule
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import ModelError, located, quietly, quote
+from jaxepi.memory import free_bytes
 from jaxepi.model.expression import Expr, find
+from jaxepi.model.switches import changes_unforeseen
 from jaxepi.results.quantiles import WIDTH
 from jaxepi.schemes import SSA, CountScheme
 
@@ -31,6 +33,7 @@ _FEWEST_ROWS, _MOST_ROWS = 8, 256  # stretches in a call; each call hands the wo
 _REPORT_NUMBERS = 1 << 19  # what a call should return, so that it stays in cache
 _INDIVIDUALS_A_CALL = 1 << 20  # under ssa, times its stretches
 _SORTING_COPIES, _WORKING_COPIES = 5, 16  # of a tile's values, and of its state while a step is taken
+_POINTS_AT_ONCE = 16
 _SHALLOWEST = 256  # delay buffers grow by fours from here, so that a new lag seldom recompiles
 
 
@@ -59,14 +62,16 @@ class Plan:
         values = model.values()
         evaluate = points.evaluator(values)
         with located(model.place, ", "):
-            stepper = _stepper(settings, unknown)
+            stepper = _stepper(settings, unknown, evaluate)
             equations = stepper.equations
             if isinstance(settings.scheme, CountScheme):
                 _require_whole_starts(equations, evaluate)
             schedule = _schedule(settings, stepper)
+            steps = _steps_taken(schedule, equations, settings, evaluate)
 
         lags = [delay.args[0] for delay in equations.delays]
         longest = max((settings.t_end if _uses(lag, unknown) else evaluate(lag).max() for lag in lags), default=0)
+        stepper = replace(stepper, jumps=jumps_to_remember(equations, settings, evaluate, longest))
         rows = schedule.steps_within(longest) + 3 if lags else 0
         depth = _SHALLOWEST * 4 ** max(math.ceil(math.log(rows / _SHALLOWEST, 4)), 0) if lags else 0
         strata = max(equations.strata, 1)
@@ -95,10 +100,9 @@ class Plan:
             stretches = int(np.clip(_INDIVIDUALS_A_CALL / (1 + people), 1, stretches))
         kernel = XlaKernel(program, layout, stretches, with_values)
         if accelerator:
-            stretches, steps = schedule.static_shape(stretches)
+            stretches, length = schedule.static_shape(stretches)
             program = replace(program, most_parts=int(schedule.stretches.parts.max()) if refined else None)
-            kernel = XlaKernel(program, layout, stretches, with_values, steps)
-        breaks = np.array([np.broadcast_to(evaluate(at), len(points)) for at in equations.breaks])
+            kernel = XlaKernel(program, layout, stretches, with_values, length)
         plan = cls(
             settings,
             schedule,
@@ -107,7 +111,7 @@ class Plan:
             shared={name: value for name, value in values.items() if name in read and name not in swept},
             swept=swept,
             delay_rows=rows,
-            steps=schedule.steps_with(breaks.reshape(-1, len(points))),
+            steps=steps,
         )
         with located(model.place):
             plan._require_memory()
@@ -184,7 +188,7 @@ class Plan:
 
     def _require_memory(self) -> None:
         settings, needed = self.settings, self.bytes_needed()
-        if needed > (free := psutil.virtual_memory().available):
+        if needed > (free := free_bytes()):
             advice = ["save less often (save_every)", "name fewer variables"]
             advice += ["sweep fewer points"] * (len(settings.points) > 1) + ["raise dt"] * bool(self.delay_rows)
             advice += [f"drop {name}" for name in ("keep_paths", "quantiles", "covariance") if getattr(settings, name)]
@@ -194,7 +198,7 @@ class Plan:
             )
 
 
-def _stepper(settings: Settings, unknown: Sequence[str]) -> Stepper:
+def _stepper(settings: Settings, unknown: Sequence[str], evaluate: Callable[[Expr], np.ndarray]) -> Stepper:
     observations = Observations.of(settings.model, settings.variables, settings.outcomes)
     equations = Equations.of(
         settings.model,
@@ -202,20 +206,46 @@ def _stepper(settings: Settings, unknown: Sequence[str]) -> Stepper:
         noise="none" if isinstance(settings.scheme, CountScheme) else settings.noise,
         tallied=observations.tallied,
         observed=observations.expressions(),
+        followed=observations.followed,
         unknown=unknown,
+        counts=isinstance(settings.scheme, CountScheme),
     )
     settings.points.check_lags(equations.delays, equations.names, settings.model.values())
     with located("scheme"):
         settings.scheme.check(equations)
-    return Stepper(equations, settings.scheme, observations)
+    groups = tuple(rounding_groups(event, equations, settings, evaluate) for event in equations.events)
+    return Stepper(equations, settings.scheme, observations, groups)
 
 
 def _schedule(settings: Settings, stepper: Stepper) -> Schedule:
     followed = [*stepper.equations.dynamics, *(expr for _, expr in stepper.observations.trackers)]
     knots = [settings.model.series[leaf.value].times for leaf in find("input", followed)]
-    stepless = isinstance(settings.scheme, SSA) and not any("time" in expr.reads for expr in followed)
+    # Under ssa, rates need no steps. They serve to watch what glides between jumps, or else only if they are asked for.
+    equations = stepper.equations
+    watched = [*equations.followed, *(event.condition for event in equations.events if event.condition)]
+    timed = any("time" in expr.reads for expr in followed)
+    needed = timed if settings.dt_given else any(changes_unforeseen(expr, equations.switches) for expr in watched)
+    stepless = isinstance(settings.scheme, SSA) and not needed
     dt = max(settings.t_end, settings.dt) if stepless else settings.dt
     return Schedule.of(settings.t_end, dt, settings.saves, np.concatenate([[], *knots]), settings.brownian_dt)
+
+
+def _steps_taken(
+    schedule: Schedule, equations: Equations, settings: Settings, evaluate: Callable[[Expr], np.ndarray]
+) -> np.ndarray:
+    """At each point, with the cuts that are known before the run."""
+    repeating = [event for event in equations.events if event.every]
+    timing = [*equations.breaks, *(expr for e in repeating for expr in (*e.times, e.every, e.until) if expr)]
+    distinct, found = max((evaluate(expr).size for expr in timing), default=1), []
+    for rows in batches(_POINTS_AT_ONCE if repeating else distinct, distinct):
+
+        def some(expr: Expr, rows: slice = rows) -> np.ndarray:
+            return np.broadcast_to(evaluate(expr), distinct)[rows]
+
+        size = rows.stop - rows.start
+        times = [*map(some, equations.breaks), *(occurrences(event, settings.t_end, some, size) for event in repeating)]
+        found.append(schedule.steps_with(np.vstack([np.empty((0, size)), *times]).clip(max=settings.t_end)))
+    return np.broadcast_to(np.concatenate(found), len(settings.points)).copy()
 
 
 def _width(equations: Equations) -> int:

@@ -73,7 +73,7 @@ class Schedule:
         """The steps taken at each point, where `breaks` over (break, point) cut those that they fall in."""
         stretches, breaks = self.stretches, np.sort(breaks, axis=0)
         position = np.interp(breaks, stretches.stop, stretches.steps.cumsum())
-        distinct = np.diff(breaks, axis=0, prepend=-np.inf) > 0
+        distinct = np.diff(breaks, axis=0, prepend=-np.inf) > 1e-13 * breaks
         return self.steps + (distinct & (abs(position - np.round(position)) > _SLACK)).sum(0)
 
     def calls(self, rows: int, longest: int | None = None) -> Iterator[Call]:

@@ -11,6 +11,8 @@ import numpy as np
 from jaxepi.engine.planning.schedule import save_times
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model, Points, require_model
+from jaxepi.model.expression import find
+from jaxepi.model.factors import cofactor
 from jaxepi.model.model import with_run_values
 from jaxepi.model.noise import NOISE_KINDS
 from jaxepi.model.values import (
@@ -27,6 +29,7 @@ from jaxepi.model.values import (
 from jaxepi.schemes import CountScheme, Scheme, as_scheme
 
 DEFAULT_STEPS = 1000
+_STEPS_IN_A_LAG, _MOST_REFINEMENT = 400, 100
 DEFAULT_PATHS = 1000
 MAX_PATHS = 2**32 - 2**20  # a path's number is one word of the generator's counter
 
@@ -81,6 +84,8 @@ class Settings:
             else:
                 paths = 1
         model, points = with_run_values(model).points(given.get("params"), given.get("initial"), values.get("sweep"))
+        if values.get("dt") is None and values.get("brownian_dt") is None and not isinstance(scheme, CountScheme):
+            dt /= _refinement_for_delays(model, points, dt)
         outcomes = read("outcomes", named_outcomes, {})
         rtol = read("rtol", lambda value: _rtol(value, outcomes))
         return cls(
@@ -136,6 +141,19 @@ def _times(read: Callable[..., Any], model: Model, end_given: bool) -> tuple[flo
     dt = read("dt", positive_number, t_end / DEFAULT_STEPS or 1.0)
     with located(model.place, ", "):
         return t_end, dt, save_times(t_end, dt, every) if saves is None else saves
+
+
+def _refinement_for_delays(model: Model, points: Points, dt: float) -> int:
+    """Where a delayed flow empties a compartment, each step's error stays in it for good. So the default is finer."""
+    states, evaluate = list(model.declared.states.values()), points.evaluator(model.values())
+    draining = [
+        flow.rate
+        for flow in model.declared.flows
+        if "delay" in flow.rate.reads
+        and any(units < 0 and not cofactor(flow.rate, states[i]) for i, units in flow.change)
+    ]
+    lags = np.concatenate([[], *(evaluate(delay.args[0]) for delay in find("delay", draining))])
+    return int(np.clip(np.ceil(_STEPS_IN_A_LAG * dt / lags[lags > 0].min(initial=np.inf)), 1, _MOST_REFINEMENT))
 
 
 def _time(value: Any) -> float:

@@ -6,14 +6,16 @@ import libsbml
 import numpy as np
 
 from jaxepi.errors import ModelError, quote
+from jaxepi.formats.sbml.formulas import Formulas
 from jaxepi.formats.sbml.symbols import Symbols
-from jaxepi.model.expression import Expr
+from jaxepi.model.expression import Expr, find, walk
 
 
 @dataclass(frozen=True)
 class Reaction:
     change: dict[str, float]  # the net change of each species' amount, by id
     rate: Expr
+    reversible: bool
 
     @classmethod
     def read(cls, reaction: libsbml.Reaction, symbols: Symbols) -> "Reaction":
@@ -26,9 +28,13 @@ class Reaction:
             for reference in references:
                 if _is_changed(sid := reference.getSpecies(), symbols):
                     change[sid] = change.get(sid, 0) + sign * _stoichiometry(reference, symbols)
-        return cls(change, symbols.read(reaction.getKineticLaw(), symbols.local_names[reaction.getId()]))
+        return cls(
+            change,
+            symbols.read(reaction.getKineticLaw(), symbols.local_names[reaction.getId()]),
+            reaction.getReversible(),
+        )
 
-    def arrow(self, symbols: Symbols, bystander: str) -> str:
+    def arrow(self, symbols: Symbols, bystander: str, formulas: Formulas) -> str:
         """The "SOURCE -> TARGET" of its flow. If it changes nothing, it leads from `bystander` to `bystander`."""
 
         def side(sign: int) -> str:
@@ -37,7 +43,17 @@ class Reaction:
                 name if units == 1 else f"{np.format_float_positional(units, trim='-')} {name}" for units, name in terms
             )
 
-        return f"{side(-1)} -> {side(1)}".strip() if any(self.change.values()) else f"{bystander} -> {bystander}"
+        if not any(self.change.values()):
+            return f"{bystander} <-> {bystander}"
+        # Level 2 calls every reaction reversible unless told otherwise, so its law must also be able to turn negative.
+        parts, species = walk([formulas.unfold(self.rate)]), {symbols.names[sid] for sid in self.change}
+        turns = any(
+            part.op in ("-", "negate", "log", "sin", "cos", "tanh")
+            or any(arg.op == "number" and arg.value < 0 for arg in part.args[: 1 if part.op == "^" else None])
+            for part in parts
+            if any(leaf.value in species for leaf in find("state", [part]))
+        )
+        return f"{side(-1)} {'<->' if self.reversible and turns else '->'} {side(1)}".strip()
 
 
 def written_stoichiometry(reference: libsbml.SpeciesReference) -> float:

@@ -69,10 +69,6 @@ class _Translation:
         rates = {self.symbols.names[sid]: reaction.rate for sid, reaction in self.reactions.items()}
         formulas = Formulas({**self.definitions, **rates})
         writer = Writer(self.symbols.new_name)
-
-        def write(expr: Expr) -> str | float:
-            return writer(formulas.with_plain_switches(expr))
-
         events = [
             {
                 "name": event.name,
@@ -91,14 +87,14 @@ class _Translation:
             "compartments": {name: writer(formulas.at_start(expr)) for name, expr in self.starts.items()},
             "parameters": parameters,
             "flows": {
-                self.symbols.names[sid]: f"{reaction.arrow(self.symbols, bystander)}: {write(reaction.rate)}"
+                self.symbols.names[sid]: f"{reaction.arrow(self.symbols, bystander, formulas)}: {writer(reaction.rate)}"
                 for sid, reaction in self.reactions.items()
             },
-            "derivatives": {name: write(expr) for name, expr in self.derivatives.items()},
+            "derivatives": {name: writer(expr) for name, expr in self.derivatives.items()},
             "events": events,
             "derived": {
                 **{name: value for name, value in constants.items() if name not in parameters},
-                **{name: write(expr) for name, expr in self.definitions.items()},
+                **{name: writer(expr) for name, expr in self.definitions.items()},
                 **writer.parts,
             },
         }
@@ -217,8 +213,7 @@ class _Translation:
                 name, flag = self.switches[name]
                 assignments[flag] = ONE
             assignments[name] = formulas.unfold(value)
-        with located(f"event {quote(event.name)}"):
-            return replace(event, condition=formulas.trigger(event.condition), assignments=assignments)
+        return replace(event, condition=formulas.unfold(event.condition), assignments=assignments)
 
     def _fixed(self, wanted: str, value: Expr) -> Expr:
         self.constants[name := self.symbols.new_name(wanted)] = value

@@ -16,7 +16,6 @@ from jaxepi.engine.kernel.program import Data, Program, Stretch
 from jaxepi.engine.kernel.step import FAILED, Stepper
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.model.evaluate import COMPARISONS
-from jaxepi.model.events import switch_time
 from jaxepi.model.expression import Expr, walk
 
 _LANES = 128  # each carries a tangent for every parameter
@@ -34,10 +33,13 @@ def obstacle(run: Stepper, keys: Sequence[str]) -> str | None:
             return f"{kind}() moves a whole step at a time"
     if any(map(_jumps, walk(observations.outcomes))):
         return "an outcome holds a comparison or floor()"
+    timed = {switch.expr for switch in equations.switches}
+    if any(expr.reads & {"lever", "state"} for expr in timed):
+        return "an event sets the time of a switch"
     for expr in filter(_jumps, walk([*equations.dynamics, *equations.observed, *equations.starts, *equations.history])):
         if expr.reads & {"state", "delay"}:
             return "a comparison or floor() reads a compartment"
-        moves = expr.op == "floor" or ("time" in expr.reads and switch_time(expr) not in equations.breaks)
+        moves = expr not in timed and (expr.op == "floor" or "time" in expr.reads)
         if moves and _read(expr) & set(keys):
             return f"a comparison or floor() reads {min(_read(expr) & set(keys))}"
     return None
@@ -45,7 +47,10 @@ def obstacle(run: Stepper, keys: Sequence[str]) -> str | None:
 
 def timing(run: Stepper) -> set[str]:
     """The parameters that say when something switches. Autodiff is blind to a switch that lies on a step's end."""
-    return set().union(*map(_read, run.equations.breaks))
+    equations = run.equations
+    times = [*equations.breaks, *(switch.gap for switch in equations.switches if switch.jumps)]
+    times += [expr for event in equations.events for expr in (*event.times, event.every, event.until) if expr]
+    return set().union(*map(_read, times))
 
 
 def _jumps(expr: Expr) -> bool:

@@ -178,6 +178,8 @@ class Code:
 
     def binary(self, opcode: str, a: Any, b: Any) -> Value:
         a, b = self.alike(a, b)
+        if opcode == "and" and a.number is not None and b.number is not None:  # so that what follows can be shared
+            return self.constant(a.number & b.number, a.dtype)
         if a.dtype == BOOL and a.lanes > 1 and self._mask_type:
             joined = self.binary(opcode, self._mask(a), self._mask(b))
             self._masks[(test := joined < 0).text] = joined

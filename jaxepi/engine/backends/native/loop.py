@@ -113,6 +113,9 @@ class Loop:
         code.repeat(0, given.stretches, self._stretch, [code.convert(given.first_step, _UINT32)])
         code.branch(given.ends > 0, lambda: self._at_each_point(self._end))
 
+    def _stream(self, step: Value) -> LoopedStream:
+        return LoopedStream(self.key, self.number, step, self.code.constant(0, _UINT32))
+
     def _numbered(self, index: Value, lanes: int) -> Value:
         first = self.code.convert(index * lanes, INT32)
         return first + self.code.vector([self.code.constant(i, INT32) for i in range(lanes)]) if lanes > 1 else first
@@ -129,7 +132,7 @@ class Loop:
         number = minimum(code.convert(self._numbered(point, self.points_a_vector), INT64), self.given.points - 1)
         address = self.given.swept + number * (8 * sum(map(math.prod, self.inputs.swept[1])))
         own = call(code, program.own_constants, self.shared, _end_to_end(address, *self.inputs.swept))
-        path = self._with_system(program.stepper.start, own, ())
+        path = self._with_system(program.stepper.start, own, (), self._stream(code.constant(0, _UINT32)))
         now, newest = code.constant(0, np.dtype(program.dtype)), code.constant(0, INT32)
         self.record = Record((path, own, newest), (lanes, self.points_a_vector, 1))
         self.ring_row = Record((now, program.delayed(path)), (1, lanes))
@@ -141,7 +144,7 @@ class Loop:
         parts = code.convert(stretch.parts, INT64)
 
         def step(k: Value, t: Value, number: Value) -> list[Value]:
-            stop, stream = call(code, Stretch.end_of, stretch, k), LoopedStream(self.key, self.number, number, round_0)
+            stop, stream = call(code, Stretch.end_of, stretch, k), self._stream(number)
             noise = call(code, program.increments, stream, stretch.dt, parts)
 
             def at_point(point: Value) -> None:
@@ -158,7 +161,6 @@ class Loop:
             if program.stepper.observations.restarted:
                 store(path, call(code, program.stepper.after_save, path, stretch.saved > 0))
 
-        round_0 = code.constant(0, _UINT32)
         _, reached = code.repeat(0, code.convert(stretch.steps, INT64), step, [stretch.start, first_step])
         code.branch(stretch.saved > 0, lambda: self._at_each_point(save))
         return [reached]

@@ -70,7 +70,10 @@ class Tile:
         return one(*(arg.value for arg in args))
 
     def start(self) -> Carry:
-        path, past = self.each(self.stepper.start, ()), None
+        def start(system: System, own: jax.Array) -> Path:
+            return self.stepper.start(system, self.stream._replace(paths=own))
+
+        path, past = self.each(start, (), by_path(self.stream.paths)), None
         if delayed := self.program.delayed(path):
             record = jnp.zeros((), self.program.dtype), delayed
             times, rings = jax.tree.map(lambda now: jnp.zeros((self.program.depth, *now.shape), now.dtype), record)

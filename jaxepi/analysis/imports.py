@@ -1,0 +1,42 @@
+"""A rate without the part of it that goes on while nobody is infected."""
+
+from collections.abc import Collection
+from functools import reduce
+
+from jaxepi.model.expression import ZERO, Expr, node, substitute, walk
+from jaxepi.model.factors import terms_of, vanishes
+
+
+def without_imports(rate: Expr, infected: Collection[int]) -> Expr:
+    """The imported term is cut from the formula. Subtracting it would leave rounding errors where a zero is needed."""
+    cases = [x for x in walk([rate]) if x.op in ("state", "delay") and x.value in infected]
+    above = _outside_divisors(rate)
+    if not set(cases) & set(above):
+        return ZERO
+    sums = [part for part in above if part.op == "+"]
+    outermost = [part for part in sums if not any(part in other.args for other in sums)]
+    for constant_only in (True, False):  # the smallest cut that will do
+        for chosen in (*([part] for part in outermost), outermost):
+            cuts = {part: _own_terms(part, infected, constant_only) for part in chosen}
+            if vanishes(local := substitute(rate, cuts), infected):
+                return local
+    sizes = [node("sum", node("abs", x), rank=0) if x.rank else node("abs", x) for x in cases]
+    imported = substitute(rate, {x: node("*", ZERO, x) for x in cases})
+    return node("where", reduce(lambda a, b: node("+", a, b), sizes), node("-", rate, imported), ZERO)
+
+
+def _own_terms(total: Expr, infected: Collection[int], constant_only: bool) -> Expr:
+    """A sum without its terms that need no infected, or else as it is if it has no others."""
+    terms = terms_of(total)
+    own = [t for t in terms if vanishes(t, infected) or (constant_only and t.reads & {"state", "delay"})]
+    return reduce(lambda a, b: node("+", a, b), own) if own else total
+
+
+def _outside_divisors(rate: Expr) -> list[Expr]:
+    found: dict[Expr, None] = {}
+    waiting = [rate]
+    while waiting:
+        if (part := waiting.pop()) not in found:
+            found[part] = None
+            waiting += part.args[:1] if part.op == "/" else part.args
+    return list(found)

@@ -1,0 +1,43 @@
+"""How large the terms are in an output such as `final(S + I + R) - 1000`, whose rounding error follows them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxepi.engine.kernel.observations import Observations
+from jaxepi.engine.planning.settings import Settings
+from jaxepi.model.evaluate import evaluator
+from jaxepi.model.expression import Expr, find, node, number, substitute, walk
+from jaxepi.model.factors import magnitude
+from jaxepi.model.scope import before_events
+
+
+def sizes_of_terms(settings: Settings) -> tuple[list[float], list[float]]:
+    """For the outcomes and the variables, with every compartment as large as the population; 0 if nothing cancels."""
+    model, observed = settings.model, Observations.of(settings.model, settings.variables, settings.outcomes)
+    constant, strata = settings.points.evaluator(model.values()), model.declared.strata
+    population = sum(abs(constant(start)).max() for start in model.declared.starts)
+
+    def source(expr: Expr, _: Any) -> Any:
+        if expr.op in ("parameter", "lever"):
+            return constant(before_events(expr))
+        sizes = {"time": settings.t_end, "input": 1.0}
+        return np.full((*(strata,) * expr.rank, 1), sizes.get(expr.op, population))
+
+    def tracked(leaf: Expr) -> Expr:
+        kind, expr = observed.trackers[leaf.value]
+        return (
+            node("time")
+            if kind.endswith("_time")
+            else node("*", number(settings.t_end), expr)
+            if kind == "total"
+            else expr
+        )
+
+    def size(expr: Expr) -> float:
+        expr = substitute(expr, {leaf: tracked(leaf) for leaf in find("tracker", [expr])})
+        if not any(part.op in ("-", "negate") and "state" in part.reads for part in walk([expr])):
+            return 0.0
+        return float(np.nan_to_num(evaluator(np, {}, source)(magnitude(expr)), posinf=0).max())
+
+    return [*map(size, observed.outcomes)], [*map(size, observed.variables)]
