@@ -12,7 +12,7 @@ from jaxepi.analysis.derivatives import deserted, linearise
 from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.relaxation import come_to_rest
 from jaxepi.errors import located, quote, require_known
-from jaxepi.model import Model, require_model
+from jaxepi.model import Model
 from jaxepi.model.model import Table
 
 KINDS = ("endemic", "disease_free")
@@ -32,16 +32,14 @@ class Equilibria(NamedTuple):
 
 
 def equilibrium(
-    model: Model, kind: str | None = None, *, params: Table = None, initial: Table = None, sweep: Any = None
+    model: Model, kind: str = "endemic", *, params: Table = None, initial: Table = None, sweep: Any = None
 ) -> xr.DataArray:
     """The "endemic" or "disease_free" equilibrium, or the "steady" state that the start leads to, over `variable`.
 
-    The default is "endemic", or "steady" for a model with no [disease] table. It is NaN where there is none.
+    It is NaN where there is none. Only "steady" needs no [disease] table.
     A closed population keeps the size that it starts with. A compartment that only counts is inf if it
     goes on growing.
     """
-    require_model(model)
-    kind = ("endemic" if model.disease else "steady") if kind is None else kind
     problem = at_kind(Problem.of(model, params, initial, sweep, at=kind), kind)
 
     def states(problem: Problem) -> np.ndarray:

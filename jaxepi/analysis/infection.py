@@ -37,7 +37,8 @@ class Infection:
                 return cls((), (), ())
             raise ModelError(
                 f"{model.place}: analysis needs a [disease] table, which lists the infected compartments and the "
-                'flows that infect, as in infected = ["E", "I"] and new_infections = ["infection"].'
+                'flows that infect, as in infected = ["E", "I"] and new_infections = ["infection"]. Only '
+                'equilibrium(model, "steady") does without.'
             )
         flows = model.declared.flows
         infected = tuple(i for i, name in enumerate(model.declared.states) if name in disease["infected"])

@@ -29,7 +29,8 @@ def come_to_rest(problem: Problem, start: np.ndarray, free: np.ndarray) -> tuple
 
     with jax.enable_x64(True), np.errstate(all="ignore"):
         x, counting = np.stack([_follow(partial(linearise, row), x, free, signed) for row, x in enumerate(start)], 1)
-    x[((counting < 0) & ~signed).any(1)] = np.nan
+    drained = ((counting < 0) & ~signed).any(1)
+    x[drained], counting[drained] = np.nan, 0
     problem.doubt(
         np.isnan(x[:, 0]),
         "the start leads to no steady state, so the answer is NaN. The model may cycle, grow for ever, or drain an "

@@ -159,7 +159,8 @@ def magnitude(expr: Expr) -> Expr:
 
 
 def terms_of(total: Expr) -> list[Expr]:
-    terms, waiting = [], [total]
+    terms: list[Expr] = []
+    waiting = [total]
     while waiting:
         if (part := waiting.pop()).op == "+" and len(terms) + len(waiting) < _MAX_FACTORS:
             waiting += reversed(part.args)

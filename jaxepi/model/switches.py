@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from jaxepi.model.evaluate import COMPARISONS
-from jaxepi.model.expression import TIME, Expr, find, fold, node, walk
+from jaxepi.model.expression import TIME, ZERO, Expr, find, fold, node, walk
 
 JUMPS = {*COMPARISONS, "not", "floor"}
 _BENDS = {"abs", "min", "max"}
@@ -27,13 +27,25 @@ def switches_in(roots: Iterable[Expr], moving: Collection[int]) -> tuple[Switch,
     gliding: dict[Expr, bool] = {}
     found = []
     for expr in walk(roots):
-        if expr.op in JUMPS | _BENDS and any(glides(arg, gliding) for arg in expr.args) and foreseen(expr, moving):
+        if expr.op not in JUMPS | _BENDS or not any(glides(arg, gliding) for arg in expr.args):
+            continue
+        if foreseen(expr, moving):
             other = expr.args[-1 if expr.args[0] is TIME else 0]
             plain = len(expr.args) == 2 and TIME in expr.args and other.is_constant and not other.rank
-            found.append(
-                Switch(expr, node("-", *expr.args) if expr.args[1:] else expr.args[0], other if plain else None)
-            )
-    return tuple(found)
+            gap = node("-", *expr.args) if expr.args[1:] else expr.args[0]
+            found.append(Switch(expr, gap, other if plain else None))
+        elif expr.op == "abs" or ZERO in expr.args:  # as in max(0, S * sin(t)), where one factor decides the sign
+            factors = [factor for arg in expr.args for factor in _factors(arg) if glides(factor, gliding)]
+            found += [Switch(node("abs", factor), factor, None) for factor in factors if foreseen(factor, moving)]
+    return tuple(dict.fromkeys(found))
+
+
+def _factors(product: Expr) -> dict[Expr, None]:
+    def gather(expr: Expr, below: list[dict[Expr, None]]) -> dict[Expr, None]:
+        multiplies = expr.op in ("*", "scale", "/", "negate")
+        return {factor: None for factors in below for factor in factors} if multiplies else {expr: None}
+
+    return fold(product, gather)
 
 
 def glides(expr: Expr, known: dict[Expr, bool] | None = None) -> bool:

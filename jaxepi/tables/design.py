@@ -21,6 +21,8 @@ from jaxepi.tables.text import PathLike, file_name
 if TYPE_CHECKING:
     import pandas as pd
 
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|avg)[:.]?", re.IGNORECASE)
+
 
 def read_design(
     source: "PathLike | pd.DataFrame",
@@ -53,6 +55,7 @@ def read_design(
         with located(place):
             columns = _named_columns(fields, allowed)
         labels = {name: columns.pop(name) for name in list(columns) if name not in allowed}
+        _refuse_totals(labels.values())
         mark = find_decimal_mark(decimal, delimiter, columns.values())
         design = {allowed[name]: read_numbers(column, mark) for name, column in columns.items()}
     warn_of_grouping_points(title, columns.values(), mark)
@@ -86,6 +89,16 @@ def _named_columns(fields: list[Field], allowed: Collection[str]) -> dict[str, C
     numbers = [name for name, column in columns.items() if not _holds_labels(name, column, allowed)]
     require_known("column", numbers if columns.keys() & allowed else columns, allowed)
     return columns
+
+
+def _refuse_totals(labels: Iterable[Column]) -> None:
+    for column in labels:
+        for index, cell in enumerate(column.cells):
+            if index and _SUMMARY.fullmatch(as_text(cell)):
+                raise ModelError(
+                    f"{column.place(index)}: {quote(cell)} looks like a summary of the rows above, and not a point. "
+                    "Remove the row, or give it another label."
+                )
 
 
 def _spelled(heading: str, allowed: Collection[str]) -> str:

@@ -51,7 +51,7 @@ def test_every_root_of_the_delayed_catalogue_model_solves_its_characteristic_equ
 def test_roots_with_two_lags_and_beside_a_fast_mode_without_one():
     lagged = np.zeros((2, 3, 3))
     lagged[0, 0, 0], lagged[1, 1, 1] = -1, 0.5
-    roots = characteristic_roots(lagged.sum(0) + np.diag([0, 0, -400]), lagged, np.array([2, 0.7]))
+    roots = characteristic_roots(lagged.sum(0) + np.diag([0, 0, -400]), lagged, np.array([2, 0.7]), 3)
     assert_allclose(roots, [lambertw(0.35) / 0.7, lambertw(-2) / 2, lambertw(-2, -1) / 2], rtol=1e-9)
 
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxepi
-from jaxepi import JaxepiWarning, ModelError, r0
+from jaxepi import JaxepiWarning, r0
 from jaxepi.analysis import r0_gradient
 from tests.analysis.models import INFECTION, SIRS, SIS, TWO_STRAINS, VECTOR_HOST, sis_with
 
@@ -66,7 +66,7 @@ def test_a_rate_with_no_slope_is_nan_with_a_warning():
         assert np.isnan(r0(sis_with("beta * S * sqrt(I)")))
 
 
-def test_a_latent_period_written_as_a_lag_needs_the_delayed_flow_listed():
+def test_a_latent_period_written_as_a_lag_has_the_same_r0_whichever_flow_is_listed():
     def model(new):
         return jaxepi.Model(
             compartments={"S": 1, "E": 0, "I": 0},
@@ -80,8 +80,7 @@ def test_a_latent_period_written_as_a_lag_needs_the_delayed_flow_listed():
         )
 
     assert float(r0(model("onset"))) == pytest.approx(2 * np.exp(-0.5))
-    with pytest.raises(ModelError, match="list the delayed flow"):
-        r0(model("infection"))
+    assert float(r0(model("infection"))) == pytest.approx(2 * np.exp(-0.5))
 
 
 def _by_age(contacts, people):

@@ -118,10 +118,9 @@ def test_a_start_far_from_the_disease_free_state():
 def test_the_steady_state_that_a_start_leads_to():
     swap = Model(compartments={"A": 9, "B": 0, "turns": 0}, flows={"a": "A -> B + turns: 2 * A", "b": "B -> A: B"})
     np.testing.assert_allclose(equilibrium(swap, "steady"), [3, 6, np.inf])
-    np.testing.assert_allclose(equilibrium(swap), [3, 6, np.inf])
     np.testing.assert_allclose(jaxepi.eigenvalues(swap, "steady"), [0, 0, -3], atol=1e-12)
     bistable = Model(compartments={"X": 1}, flows={"f": "-> X: X * (X - 1) * (4 - X)"})
-    np.testing.assert_allclose(equilibrium(bistable, sweep={"X": [0.99, 1.01, 50]})[:, 0], [0, 4, 4])
+    np.testing.assert_allclose(equilibrium(bistable, "steady", sweep={"X": [0.99, 1.01, 50]})[:, 0], [0, 4, 4])
     left = optimize.brentq(lambda s: np.log(s / 990) + 2.5 * (1000 - s) / 1000, 1, 900)
     np.testing.assert_allclose(equilibrium(SIR, "steady"), [left, 0, 1000 - left], rtol=1e-7)
     endemic = changed(SIR, flows=TURNOVER).replace(params={"mu": 1e-4})
@@ -133,7 +132,7 @@ def test_the_steady_state_that_a_start_leads_to():
 )
 def test_a_start_that_leads_nowhere(flows):
     with pytest.warns(JaxepiWarning, match="leads to no steady state"):
-        assert np.isnan(equilibrium(Model(compartments={"X": 2, "Y": 1}, flows=flows))).all()
+        assert np.isnan(equilibrium(Model(compartments={"X": 2, "Y": 1}, flows=flows), "steady")).all()
 
 
 @pytest.mark.parametrize("seed", [*range(6), *slow(*range(6, 24))])

@@ -41,6 +41,7 @@ def random_run(seed):
         "events": [{"at": "when", "set": {"c": "2 * c", "B": "B + 3"}}] * some(0.5),
     }
     tables["events"] += [{"when": "sum(A) > sum(initial(A)) + 0.5", "set": {"k": "k / 2"}}] * some(0.4)
+    tables["events"] += [{"at": 0.25, "every": "lag + 0.2", "move": {"A -> B": "c / 4"}}] * (seed % 3 == 0)
     for i in range(random.integers(2, 6)):
         x, y = random.permutation(names)[:2]
         tables["flows"][f"f{i}"] = f"{x} -> {pick([y, y, ''])}: c * {x} * " + pick(factors).format(x=x, y=y)

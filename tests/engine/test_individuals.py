@@ -73,6 +73,13 @@ def test_two_totals_that_share_a_compartment():
     assert (a + c == 5).all() and (b + c == 7).all() and set(c) == {1, 2}
 
 
+def test_a_total_that_counts_pairs_twice():
+    event = {"at": 1, "set": {"A": "0.7 * A", "P": "P + 0.15 * A"}}
+    paths = ends(Model(compartments={"A": 11, "P": 0}, events=[event]))
+    assert (paths[0] + 2 * paths[1] == 11).all()
+    assert_means(paths, [7.7, 1.65])
+
+
 MOVES = Model(
     compartments={"S": 40, "V": 0, "W": 5},
     parameters={"p": 0.1},

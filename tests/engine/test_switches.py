@@ -70,6 +70,12 @@ def test_each_spelling_is_found_by_itself(window):
     np.testing.assert_allclose([result.mean.item(), result.outcomes.mean.item()], 0.3, rtol=1e-8)
 
 
+def test_a_factor_that_decides_a_sign_and_a_peak_inside_a_window():
+    model = Model(compartments={"X": 0, "Y": 1}, flows={"f": "-> X: max(0, Y * (1 - mod(t, 365)))", "g": "Y ->: 0"})
+    result = simulate(model, save_at=[7300], outcomes=["peak(mod(t, 365) > 100 and mod(t, 365) < 101)"])
+    np.testing.assert_allclose([result.mean[0, 0], result.outcomes.mean[0]], [10, 1])
+
+
 def test_single_precision():
     model = Model(compartments={"X": 0}, flows={"f": "-> X: mod(t, 7) < 2"})
     assert simulate(model, save_at=[700], dt=10, dtype="float32").mean.item() == pytest.approx(200, rel=1e-3)

@@ -56,7 +56,7 @@ UNSUPPORTED = {
     'event "dose": an event delay': with_event(extra=element("delay", math("2"))),
     "delay other than 0": with_event(extra=element("delay", math("k"))),
     'event "dose": event priorities': with_event(extra=element("priority", math("1"))),
-    'event "dose": a trigger that tests a function of time for equality': with_event("rem(time, 7) == 0"),
+    'event "dose": when: a step would pass over the instant': with_event("time == X"),
     'reaction "quick": fast reactions': sbml(*DECAY, reaction("quick", ["X"], [], "X", fast=True), version=1),
     "algebraic rules": sbml(*DECAY, element("algebraicRule", math("k - 1"))),
     "constraints": sbml(*DECAY, element("constraint", math("X > 0"))),

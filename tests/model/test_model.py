@@ -59,7 +59,7 @@ AGES = {"age": ["young", "old"]}
         ({"events": [{"at": "beta > 3", "set": {"I": 0}}]}, "Write when in place of at"),
         ({"events": [{"when": "beta", "set": {"I": 0}}]}, "write at in place of when"),
         ({"events": [{"when": 30, "set": {"I": 0}}]}, "write at in place of when"),
-        ({"events": [{"when": "I > 1 and t == 30", "set": {"I": 0}}]}, "pass over the instant"),
+        ({"events": [{"when": "S > 1 and t == I", "set": {"I": 0}}]}, "pass over the instant"),
         ({"compartments": {"S": "population - I"}}, r"write initial\(I\)"),
         ({"history": {"N": 0}}, "history of the compartments"),
         ({"noise": "demographic"}, "a setting of simulate"),

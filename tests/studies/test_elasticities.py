@@ -111,7 +111,7 @@ def test_an_outcome_of_zero_or_a_failed_path_is_reported():
         ({}, {"scheme": "ssa"}, "ssa moves whole individuals"),
         ({"events": [{"when": "X < 2", "set": {"k": 0}}]}, {}, "an event with a condition"),
         ({"flows": {"decay": "X -> Y: where(X > 2, k, 0)"}}, {}, "reads a compartment"),
-        ({"flows": {"decay": "X -> Y: k * X * (sin(t / day) > 0)"}}, {}, "reads day"),
+        ({"flows": {"decay": "X -> Y: k * X * (floor(t) > day)"}}, {}, "reads day"),
         ({"compartments": {"X": "floor(10 * cut)"}}, {}, "reads cut"),
         ({"compartments": {"X": "cut"}}, {"parameters": ["X"]}, "is an expression"),
         ({}, {"noise": "demographic", "statistic": "var"}, "autodiff follows only the mean"),
@@ -124,3 +124,11 @@ def test_an_outcome_of_zero_or_a_failed_path_is_reported():
 def test_refusals(tables, arguments, message):
     with pytest.raises(ModelError, match=message):
         jaxepi.elasticities(changed(DECAY, **tables), **{"of": "final(X)", **arguments})
+
+
+def test_the_time_of_a_periodic_switch():
+    """X decays for the first pi * day of the run."""
+    flows = {"decay": "X ->: X * (sin(t / day) > 0)"}
+    model = jaxepi.Model(compartments={"X": 1}, parameters={"day": 0.5}, flows=flows)
+    found = jaxepi.elasticities(model, of="final(X)", t_end=2)
+    assert found.values.item() == pytest.approx(-np.pi * 0.5, rel=1e-4)

@@ -151,6 +151,7 @@ def test_names_in_another_case_and_columns_of_remarks(tmp_path):
         ("NN,beta\n1,2\n", 'unknown column "NN"'),
         ("beta,Beta\n1,2\n", "two columns are named"),
         ("bta,nn\n5%,1\n6%,1\n", 'unknown column "bta"'),
+        ("case,beta\nlow,1\nhigh,2\nTotal,3\n", "line 4.*looks like a summary"),
         ("beta,nn\nlow,1\nhigh,1\n", "is not a number"),
     ],
 )

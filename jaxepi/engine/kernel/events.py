@@ -22,6 +22,7 @@ class Group(NamedTuple):
 
     members: tuple[int, ...]
     across_strata: bool  # whether it is their total over the strata that the event conserves
+    weights: tuple[int, ...] = ()  # of the first members, where the total counts them more than once, as it does pairs
 
 
 def is_due(system: System, event: Event, after: Scalar, t: Scalar) -> jax.Array:
@@ -51,8 +52,12 @@ def changed(
     """The compartments after `event`."""
     new = {target.value: system.full(value(expr)) for target, expr in event.assignments if target.op == "state"}
     for group in groups:
-        uniform = dice.uniforms(next(draws) * STREAMS_A_DRAW + 1, system.equations.shape)[0]
-        whole = _rounded([new[i] - x[i] for i in group.members], uniform, group.across_strata)
+        uniform, other = dice.uniforms(next(draws) * STREAMS_A_DRAW + 1, system.equations.shape)
+        changes, heavy = [new[i] - x[i] for i in group.members], len(group.weights)
+        whole = _rounded(changes[:heavy], other, False) if heavy else []
+        # The next member makes up for their rounding, which has a mean of zero.
+        changes[heavy] -= total(weight * (a - b) for weight, a, b in zip(group.weights, whole, changes))
+        whole += _rounded(changes[heavy:], uniform, group.across_strata)
         new |= {i: x[i] + change for i, change in zip(group.members, whole)}
     amounts = []
     for source in dict.fromkeys(entry.source for entry in event.transfers):

@@ -154,6 +154,8 @@ class Stepper:
         Extremes and marks are noted from the state being left.
         """
         noted = self._note(system, path, t)
+        if self.equations.switches and any("time" in expr.reads for expr in self.equations.followed):
+            noted = self._note(within, noted, t)  # a window may be open only after `t`
         path = path._replace(notes=noted.notes) if waited else noted  # no jump leaves a count negative
         before, after = within.at(t, path.x), within.at(stop, path.x if waited else x)
         half = ((stop - t) / 2).astype(system.dtype)

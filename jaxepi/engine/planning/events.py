@@ -46,7 +46,18 @@ def rounding_groups(event: Event, equations: Equations, settings: Settings, cons
                             group._replace(members=(*others, *shared, *own)),
                             [i for i in left if i not in own],
                         )
-    return (*groups, Group(tuple(left), False)) if left else tuple(groups)
+    return (*groups, _weighted(left, changes)) if left else tuple(groups)
+
+
+def _weighted(members: list[int], changes: dict[int, np.ndarray]) -> Group:
+    """With the weights of a total such as singles + 2 pairs, if there is just one."""
+    _, sizes, directions = np.linalg.svd(np.array([changes[i].ravel() for i in members]).T, full_matrices=False)
+    if (sizes < 1e-9 * sizes[0]).sum() == 1 and abs(directions[-1]).min() > 1e-3:
+        weights = directions[-1] / min(directions[-1], key=abs)
+        if (weights > 0).all() and np.allclose(weights, whole := np.round(weights), rtol=1e-9):
+            order = np.argsort(-whole, kind="stable")
+            return Group(tuple(members[k] for k in order), False, tuple(int(w) for w in whole[order] if w > 1))
+    return Group(tuple(members), False)
 
 
 def _trial_changes(event: Event, equations: Equations, settings: Settings, constant: Evaluate) -> dict[int, np.ndarray]:
