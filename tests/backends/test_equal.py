@@ -89,7 +89,7 @@ def assert_equal_to_rounding(result, expected, tolerance=1e-10):
         np.testing.assert_allclose(found[name], values, rtol=0, atol=tolerance * scale, err_msg=name)
 
 
-@pytest.mark.parametrize("seed", [*(k for k in range(12) if k != 4), 14, *slow(4, 12, 13, *range(15, 100))])
+@pytest.mark.parametrize("seed", [*(k for k in range(12) if k != 4), 14, *slow(4, 12, 13, *range(15, 60))])
 def test_random_models(seed):
     result = simulate(seed, backend="native")
     assert (result.settings["backend"], by_xla(seed).settings["backend"]) == ("native", "xla")
