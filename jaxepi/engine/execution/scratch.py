@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-IN_MEMORY = 32 << 20  # bytes; a smaller scratch never touches the disk
+IN_MEMORY = 32 << 20  # bytes; a smaller file never touches the disk
 
 
 class _Slot(NamedTuple):

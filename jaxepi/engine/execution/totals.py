@@ -39,7 +39,7 @@ class Totals:
 
     def __init__(self, scratch: ScratchFile | None = None) -> None:
         self._scratch = scratch
-        self._stowed: dict[int, int] = {}  # the paths of each block in the scratch
+        self._stowed: dict[int, int] = {}  # the paths of each block in the scratch file
         self._latest: dict[int, Tally] = {}  # replaced in one assignment, so Ctrl-C finds the totals whole
 
     def paths(self) -> dict[int, int]:

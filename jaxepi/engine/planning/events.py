@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.batches import batches
 from jaxepi.dynamics import Equations
 from jaxepi.engine.kernel.events import Group
+from jaxepi.engine.planning.schedule import Schedule
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import ModelError, warn
 from jaxepi.model.evaluate import evaluator
@@ -17,7 +19,7 @@ from jaxepi.model.expression import Expr
 from jaxepi.model.scope import before_events
 
 _TRIALS, _MOST_SUBSETS = 64, 5000
-_MOST_OCCURRENCES = 10_000_000
+_MOST_OCCURRENCES, _POINTS_AT_ONCE = 10_000_000, 16
 _MOST_JUMPS, _JUMPS_OF_A_CONDITION = 64, 8  # within one lag
 
 Evaluate = Callable[[Expr], np.ndarray]
@@ -86,7 +88,26 @@ def _cancelling(among: Sequence[int], changes: dict[int, np.ndarray], across_str
                 yield members
 
 
-def occurrences(event: Event, t_end: float, constant: Evaluate, points: int) -> np.ndarray:
+def steps_taken(schedule: Schedule, equations: Equations, settings: Settings, evaluate: Evaluate) -> np.ndarray:
+    """At each point, with the cuts that are known before the run."""
+    repeating = [event for event in equations.events if event.every]
+    timing = [*equations.breaks, *(expr for e in repeating for expr in (*e.times, e.every, e.until) if expr)]
+    distinct, found = max((evaluate(expr).size for expr in timing), default=1), []
+    for rows in batches(_POINTS_AT_ONCE if repeating else distinct, distinct):
+
+        def some(expr: Expr, rows: slice = rows) -> np.ndarray:
+            return np.broadcast_to(evaluate(expr), distinct)[rows]
+
+        size = rows.stop - rows.start
+        times = [
+            *map(some, equations.breaks),
+            *(_occurrences(event, settings.t_end, some, size) for event in repeating),
+        ]
+        found.append(schedule.steps_with(np.vstack([np.empty((0, size)), *times]).clip(max=settings.t_end)))
+    return np.broadcast_to(np.concatenate(found), len(settings.points)).copy()
+
+
+def _occurrences(event: Event, t_end: float, constant: Evaluate, points: int) -> np.ndarray:
     """Its times over (occurrence, point), with infinity where a point has fewer."""
     times = np.array([np.broadcast_to(constant(at), points) for at in event.times]).reshape(-1, points)
     last = np.minimum(constant(event.until) if event.until else t_end, t_end) * (1 + 1e-13)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.batches import batch, batches, filled
+from jaxepi.batches import batch, filled
 from jaxepi.dynamics import Equations
 from jaxepi.engine.backends.base import Call, Kernel, Layout
 from jaxepi.engine.backends.xla.kernel import XlaKernel
@@ -18,7 +18,7 @@ from jaxepi.engine.kernel.observations import Observations
 from jaxepi.engine.kernel.program import Data, Program
 from jaxepi.engine.kernel.random import key_of
 from jaxepi.engine.kernel.step import Stepper
-from jaxepi.engine.planning.events import jumps_to_remember, occurrences, rounding_groups
+from jaxepi.engine.planning.events import jumps_to_remember, rounding_groups, steps_taken
 from jaxepi.engine.planning.layout import choose_layout
 from jaxepi.engine.planning.schedule import Schedule
 from jaxepi.engine.planning.settings import Settings
@@ -33,7 +33,6 @@ _FEWEST_ROWS, _MOST_ROWS = 8, 256  # stretches in a call; each call hands the wo
 _REPORT_NUMBERS = 1 << 19  # what a call should return, so that it stays in cache
 _INDIVIDUALS_A_CALL = 1 << 20  # under ssa, times its stretches
 _SORTING_COPIES, _WORKING_COPIES = 5, 16  # of a tile's values, and of its state while a step is taken
-_POINTS_AT_ONCE = 16
 _SHALLOWEST = 256  # delay buffers grow by fours from here, so that a new lag seldom recompiles
 
 
@@ -67,7 +66,7 @@ class Plan:
             if isinstance(settings.scheme, CountScheme):
                 _require_whole_starts(equations, evaluate)
             schedule = _schedule(settings, stepper)
-            steps = _steps_taken(schedule, equations, settings, evaluate)
+            steps = steps_taken(schedule, equations, settings, evaluate)
 
         lags = [delay.args[0] for delay in equations.delays]
         longest = max((settings.t_end if _uses(lag, unknown) else evaluate(lag).max() for lag in lags), default=0)
@@ -228,24 +227,6 @@ def _schedule(settings: Settings, stepper: Stepper) -> Schedule:
     stepless = isinstance(settings.scheme, SSA) and not needed
     dt = max(settings.t_end, settings.dt) if stepless else settings.dt
     return Schedule.of(settings.t_end, dt, settings.saves, np.concatenate([[], *knots]), settings.brownian_dt)
-
-
-def _steps_taken(
-    schedule: Schedule, equations: Equations, settings: Settings, evaluate: Callable[[Expr], np.ndarray]
-) -> np.ndarray:
-    """At each point, with the cuts that are known before the run."""
-    repeating = [event for event in equations.events if event.every]
-    timing = [*equations.breaks, *(expr for e in repeating for expr in (*e.times, e.every, e.until) if expr)]
-    distinct, found = max((evaluate(expr).size for expr in timing), default=1), []
-    for rows in batches(_POINTS_AT_ONCE if repeating else distinct, distinct):
-
-        def some(expr: Expr, rows: slice = rows) -> np.ndarray:
-            return np.broadcast_to(evaluate(expr), distinct)[rows]
-
-        size = rows.stop - rows.start
-        times = [*map(some, equations.breaks), *(occurrences(event, settings.t_end, some, size) for event in repeating)]
-        found.append(schedule.steps_with(np.vstack([np.empty((0, size)), *times]).clip(max=settings.t_end)))
-    return np.broadcast_to(np.concatenate(found), len(settings.points)).copy()
 
 
 def _width(equations: Equations) -> int:

@@ -4,8 +4,9 @@ import jax
 import numpy as np
 
 from jaxepi.engine.backends.base import Call, Kernel, Reading, Readings
-from jaxepi.engine.backends.native.loop import PART, SUMS, Arguments, Shape
+from jaxepi.engine.backends.native.loop import PART, Arguments, Shape
 from jaxepi.engine.backends.native.memory import ALIGNMENT
+from jaxepi.engine.backends.native.sums import SUMS, pool_parts
 from jaxepi.engine.kernel.program import Data
 
 
@@ -61,24 +62,8 @@ class Buffers:
         return Readings(self._reading(self.saves[0][:, :rows], self.saves[1]), outcomes, self._by_point(self.marks))
 
     def _reading(self, sums: np.ndarray, values: np.ndarray) -> Reading:
-        single, *pairs = _pooled(sums)[..., : self.kernel.layout.points].transpose(1, 0, 2, 4, 5, 3)
+        single, *pairs = pool_parts(sums)[..., : self.kernel.layout.points].transpose(1, 0, 2, 4, 5, 3)
         return Reading(single, pairs[0] if pairs else None, self._by_point(values) if self.shape.with_values else None)
 
     def _by_point(self, array: np.ndarray) -> np.ndarray:
         return (array.swapaxes(-1, -2) if self.shape.over_points else array)[..., : self.kernel.layout.points, :]
-
-
-def _pooled(parts: np.ndarray) -> np.ndarray:
-    """The sums of all parts, about one shift."""
-    if len(parts) == 1:
-        return parts[0]
-    count, shift, first, second, low, high = (parts[..., k, :] for k in range(SUMS))
-    pooled = np.empty_like(parts[0])
-    pooled[..., 4, :], pooled[..., 5, :] = (lowest := low.min(0)), high.max(0)
-    with np.errstate(all="ignore"):  # paths on their way to failing overflow first
-        pooled[..., 1, :] = common = np.where(count[0] > 0, shift[0], np.where(np.isfinite(lowest), lowest, 0))
-        gap = shift - common
-        moved = first + count * gap
-        second = np.where(second == np.inf, second, second + gap * (first + moved))
-        pooled[..., 0, :], pooled[..., 2, :], pooled[..., 3, :] = count.sum(0), moved.sum(0), second.sum(0)
-    return pooled

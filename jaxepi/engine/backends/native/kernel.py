@@ -75,7 +75,7 @@ class NativeKernel(Kernel):
         buffers = Buffers(self, translation.shape, data, max(call.rows for call in calls), *translation.sizes)
         shares, step = even_batches(-(-buffers.parts // worker.threads), buffers.parts), 0
 
-        def run_parts(arguments: Arguments) -> None:
+        def run_parts(arguments: Arguments, _: Buffers = buffers) -> None:  # a helper may outlive an abandoned tile
             function.call((ctypes.c_int64 * len(arguments))(*arguments), ctypes.addressof(worker.abandoned))
 
         for call in calls:

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from operator import add
 from typing import Any, NamedTuple
 
 import jax
@@ -21,12 +20,12 @@ from jaxepi.engine.backends.native.code import FLOAT64, INT32, INT64, Code, Valu
 from jaxepi.engine.backends.native.memory import Record, Stored, entries, in_memory, only, store
 from jaxepi.engine.backends.native.random import LoopedStream
 from jaxepi.engine.backends.native.rules import minimum
+from jaxepi.engine.backends.native.sums import SUMS, add_to_sums
 from jaxepi.engine.backends.native.translate import call
 from jaxepi.engine.kernel.program import Data, Program, Stretch
 from jaxepi.engine.kernel.step import FAILED
 
 PART = 256  # paths, or points, that are summed by themselves. So threads can share a tile and change no bit
-SUMS = 6  # as in `Moments.of`
 _UINT32 = np.dtype("uint32")
 
 
@@ -226,39 +225,9 @@ class Loop:
                 cell_of_row = ((self.part * rows + row) * kinds + kind) * len(cells) + cell
                 offset = cell_of_row * SUMS * given.all_points + point * self.points_a_vector
                 places = [sums + (offset + given.all_points * k) * 8 for k in range(SUMS)]
-                self._add(places, code.convert(sample, FLOAT64), counted)
+                add_to_sums(places, code.convert(sample, FLOAT64), counted, self.shape.over_points)
 
         code.repeat(0, len(cells), reduce_cell)
-
-    def _add(self, places: Sequence[Value], value: Value, alive: Value) -> None:
-        code = self.code
-
-        def over_paths(combine: Callable[[Value, Value], Value], values: Value, otherwise: float) -> Value:
-            living = code.select(alive, values, otherwise)
-            return living if self.shape.over_points else code.across_lanes(combine, living)
-
-        def lower(a: Value, b: Value) -> Value:
-            return code.select(b < a, b, a)
-
-        def higher(a: Value, b: Value) -> Value:
-            return code.select(b > a, b, a)
-
-        count, shift, first, second, low, high = (
-            code.load(code.fresh(a), FLOAT64, self.points_a_vector) for a in places
-        )
-        lowest, highest, begun = over_paths(lower, value, np.inf), over_paths(higher, value, -np.inf), count > 0
-        shift = code.select(begun, shift, code.select(code.intrinsic("fabs", lowest) < np.inf, lowest, 0))
-        gap = value - shift
-        sums = [
-            count + over_paths(add, code.constant(1, FLOAT64), 0),
-            shift,
-            first + over_paths(add, gap, 0),
-            second + over_paths(add, gap * gap, 0),
-            code.select(begun, lower(low, lowest), lowest),
-            code.select(begun, higher(high, highest), highest),
-        ]
-        for place, total in zip(places, sums):
-            code.store(place, total)
 
 
 def _end_to_end(address: Value, tree: Any, shapes: Sequence[tuple[int, ...]]) -> Any:
