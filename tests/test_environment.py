@@ -64,6 +64,7 @@ def test_the_guard_reads_the_cgroups_limit(content, tmp_path, monkeypatch):
     for name, text in content.items():
         Path(tmp_path, name).parent.mkdir(parents=True, exist_ok=True)
         Path(tmp_path, name).write_text(text)
+    memory._limited_groups.cache_clear()
     assert memory.free_bytes() == 5000
     with pytest.raises(ModelError, match="GB of memory"):
         simulate()

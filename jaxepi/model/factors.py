@@ -74,8 +74,7 @@ def cofactor(expr: Expr, compartment: Expr) -> Expr | None:
 def per_capita(rate: Expr, compartment: Expr) -> Expr:
     """`rate / compartment`, with its limit where the compartment is empty.
 
-    Where there is no limit, as for a fixed number of doses a day, it is huge but finite. Where the rate itself is
-    not finite, it is NaN.
+    Where there is no limit, as for a fixed number of doses a day, it is huge but finite.
     """
     quotient = cofactor(rate, compartment)
     if quotient is None:
@@ -84,7 +83,7 @@ def per_capita(rate: Expr, compartment: Expr) -> Expr:
     if quotient.is_constant:
         return quotient
     huge = node("/", ONE, TINY)
-    return node("+", node("max", node("min", quotient, huge), node("negate", huge)), node("*", ZERO, rate))
+    return node("max", node("min", quotient, huge), node("negate", huge))
 
 
 def vanishes(expr: Expr, empty: Collection[int]) -> bool:

@@ -30,7 +30,7 @@ def test_a_flow_that_changes_nothing_gets_a_warning_unless_it_is_reported():
 @pytest.mark.parametrize("scheme", ["patankar", "nsfd"])
 @pytest.mark.parametrize("rate", ["X / Y", "X * Y / k + X * X / k", "1 / Y"])
 def test_an_infinite_rate_fails_the_path(rate, scheme, backend):
-    model = Model(compartments={"X": 1, "Y": 0, "Z": 0}, parameters={"k": 0}, flows={"f": f"X -> Z: {rate}"})
+    model = Model(compartments={"X": 1, "Y": 0}, parameters={"k": 0}, flows={"f": f"X ->: {rate}"})
     with pytest.warns(JaxepiWarning, match="1 of 1 paths failed"):
         simulate(model, t_end=1, scheme=scheme, backend=backend)
 

@@ -15,6 +15,7 @@ from jaxepi.dynamics.inputs import next_knot
 from jaxepi.dynamics.lanes import seldom
 from jaxepi.dynamics.past import Jumps, Lagged
 from jaxepi.dynamics.switching import at_instant, held, next_switch
+from jaxepi.dynamics.system import total
 from jaxepi.engine.kernel.events import Group, changed, is_due, next_times
 from jaxepi.engine.kernel.observations import Observations
 from jaxepi.engine.kernel.random import Stream, u32
@@ -80,6 +81,9 @@ class Stepper:
         x = self.scheme.step(within, t.astype(system.dtype), path.x, dt.astype(system.dtype), noise)
         if not isinstance(x, State) or len(x) != len(path.x):
             raise ModelError(f"{self.scheme.label}: step() must return a State like its argument x.")
+        if self.scheme.positive and not self.counts:  # it caps rates per head, which would hide an infinite one
+            rates = jax.lax.stop_gradient(within.rates(t, path.x))
+            path = path._replace(failure=path.failure + (0 * total(rates)).sum() if rates else path.failure)
         path = self._arrive(system, within, path, t, stop, x.map(system.full), waited=False)
         return self._fire(system, path, t, stop, stream)
 
