@@ -164,7 +164,8 @@ class Equations:
     @cached_property
     def watched(self) -> list[Expr]:
         """The expressions that matter at every instant."""
-        rates = [*(flow.rate for flow in self.flows), *(shake.amplitude for shake in self.shakes)]
+        declared = [shake.amplitude for shake in self.shakes if shake.process < self.environmental]
+        rates = [*(flow.rate for flow in self.flows), *declared]
         watched = [*rates, *(event.condition for event in self.events if event.condition), *self.followed]
         return [*watched, *(self.lagged_history[delay] for delay in find("delay", watched))]
 

@@ -20,7 +20,7 @@ from jaxepi.engine.planning.backend import choose_backend
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.formats import catalog
-from jaxepi.schemes import Scheme
+from jaxepi.schemes import BY_NAME, Scheme
 from tests.backends.support import ARM
 from tests.fixtures.long_runs import assert_same_bits
 
@@ -146,3 +146,9 @@ def test_it_compiles_for_other_processors_and_calls_only_what_it_has_checked_for
     assembly = machine.target_machine(processor, codemodel="small").emit_assembly(llvm.parse_assembly(text))
     called = set(re.findall(r"^\s(?:callq|bl)\s+_?(\w+)", assembly, re.M))
     assert {"sin"} <= called <= set(machine._C_FUNCTIONS)
+
+
+@pytest.mark.filterwarnings("ignore:.*printed:jaxepi.JaxepiWarning")
+@pytest.mark.parametrize("scheme", BY_NAME)
+def test_every_scheme_translates_under_this_jax(scheme):
+    assert chosen(DECAY, scheme=scheme, noise="demographic", backend="native").backend == "native"

@@ -195,7 +195,7 @@ _ON_VALUES: dict[str, Rule] = {
 }
 _CONTROL: dict[str, Rule] = {
     **dict.fromkeys(["jit", "remat2"], lambda code, *operands, jaxpr: _run(code, jaxpr, operands)),
-    "closed_call": lambda code, *operands, call_jaxpr: _run(code, call_jaxpr, operands),
+    **dict.fromkeys(["closed_call", "eval_jaxpr"], lambda code, *given, call_jaxpr: _run(code, call_jaxpr, given)),
     "custom_jvp_call": lambda code, *operands, call_jaxpr, num_consts: _run(code, call_jaxpr, operands),
     "while": _while,
     "scan": _any_scan,
