@@ -97,15 +97,17 @@ def test_threads_share_one_tile_and_change_no_bit(run, monkeypatch):
     assert len(threads) == 2
 
 
-def test_ctrl_c_ends_a_call_that_would_never_end():
-    model = Model(compartments={"X": 1}, flows={"birth": "-> X: 1e15"})
+def test_ctrl_c_ends_a_call_that_would_take_minutes(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    model = Model(compartments={"X": 1}, flows={"birth": "-> X: 2e6"})
     simulate(model, t_end=0, scheme="ssa")
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
-        simulate(model, t_end=1000, scheme="ssa")
+        simulate(model, save_at=[1000], scheme="ssa", paths=512)
     for thread in threading.enumerate():
         if thread.name.startswith("jaxepi"):
-            thread.join(30)
+            thread.join(10)
             assert not thread.is_alive()
 
 
