@@ -63,9 +63,9 @@ def _by_differences(problem: Problem) -> np.ndarray:
         found = numbers_at(moved, invaded_state(moved).x, groups).max(1)
         return found, _STEP if problem.values[name].ndim else step[problem.rows] if name in columns else step
 
-    slopes = []
+    here, slopes = numbers_at(problem, invaded_state(problem).x, groups).max(1), []
     for name in problem.model.parameters:  # upwards only, as a parameter may be at its bound of zero
-        (here, step), (near, _), (far, _) = (number(name, steps) for steps in range(3))
+        (near, step), (far, _) = number(name, 1), number(name, 2)
         slopes.append((4 * near - 3 * here - far) / (2 * step))
     return np.array(slopes).reshape(-1, len(problem)).T
 

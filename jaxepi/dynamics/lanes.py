@@ -35,8 +35,6 @@ def count_while(holds: Callable[[jax.Array], jax.Array], most: Any, limit: int) 
         trial = jnp.minimum(count + (highest >> turn.astype(jnp.int32)), most)
         return jnp.where(holds(jnp.maximum(trial - 1, 0)), trial, count)
 
-    if not limit:
-        return jnp.int32(0)
     highest = jnp.int32(1 << limit.bit_length() - 1)
     return lax.fori_loop(0, limit.bit_length(), halve, jnp.int32(0))
 

@@ -89,8 +89,8 @@ class Lagged(NamedTuple):
     ) -> jax.Array:
         """`at`, with each jump taken out as it was smeared and put back as it was made."""
         start, stop = jumps.steps
-        recorded = (jnp.clip((end - start) / (stop - start), 0, 1) for end in self.ends)
-        smeared = self._replace(values=(next(recorded), next(recorded))).at(then, now, jnp.ones_like(start))
+        first, last = (jnp.clip((end - start) / (stop - start), 0, 1) for end in self.ends)
+        smeared = self._replace(values=(first, last)).at(then, now, jnp.ones_like(start))
         missing = jnp.where(then + slack >= jumps.times, 1, 0) - smeared
         sizes, value = jumps.sizes[compartment], self.at(then, now, present)
         return value + (missing.reshape(-1, *(1,) * present.ndim) * sizes).sum(0)

@@ -22,7 +22,7 @@ from jaxepi.engine.kernel.random import Stream, u32
 from jaxepi.errors import ModelError
 from jaxepi.model.events import Event
 from jaxepi.model.expression import node, walk
-from jaxepi.schemes import SSA, CountScheme, Scheme
+from jaxepi.schemes import SSA, Scheme
 
 NEGATIVE, FAILED = 1, 2
 _EVENT_ROUNDS, _BEFORE_THE_FIRST_STEP = u32(1 << 31), u32((1 << 31) - 1)  # so events share no number with a scheme
@@ -49,7 +49,7 @@ class Stepper:
     @property
     def counts(self) -> bool:
         """Whether the scheme moves whole individuals."""
-        return isinstance(self.scheme, CountScheme)
+        return self.equations.counts
 
     def start(self, system: System, stream: Stream) -> Path:
         """The path at t = 0, after any events there."""
