@@ -42,6 +42,10 @@ from jaxepi.results.files import outcomes_path
 @click.option("--keep-paths", type=int, help="How many whole paths to keep, for a plot or a .nc file.")
 @click.option("--antithetic", is_flag=True, default=None, help="Run the paths in mirrored pairs.")
 @click.option("--rtol", type=float, help="Stop at this relative standard error of the outcomes; --paths is the cap.")
+@click.option("--sampling", help="random (the default), or sobol for a smaller standard error.")
+@click.option("--accuracy", type=float, help="Pick the step, the sampling and the paths for this relative error.")
+@click.option("--extrapolate/--no-extrapolate", default=None, help="Whether --accuracy may extrapolate the means.")
+@click.option("--check-step/--no-check-step", default=None, help="Estimate the step's bias; by default, without --dt.")
 @click.option("--dtype", help="float64 or float32.")
 @click.option("--checkpoint", metavar="PATH", help="A file that keeps the progress. The same command resumes from it.")
 @with_scheduler

@@ -42,6 +42,10 @@ def simulate(
     rtol: float | None = None,
     brownian_dt: float | None = None,
     backend: str | None = None,
+    sampling: str | None = None,
+    check_step: bool | None = None,
+    accuracy: float | None = None,
+    extrapolate: bool | None = None,
     checkpoint: PathLike | None = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -51,7 +55,7 @@ def simulate(
 
     Args:
         t_end: When to stop; runs start at 0.
-        dt: The longest step (`t_end / 1000`). Steps are shortened to land on saves and events.
+        dt: The longest step (`t_end / 1000`, or finer if a check demands it). Steps land on saves and events.
         scheme: A name or a `jaxepi.schemes` object ("patankar").
         noise: "environmental" (the [noise] table, and the default if there is one), "demographic", "both" or "none".
         paths: How many (1,000 with noise, 1 without). Path i of a seed is the same path in every run.
@@ -70,6 +74,11 @@ def simulate(
         rtol: Stop once every outcome's standard error is this share of its mean, with `paths` as the cap.
         brownian_dt: Build each increment from steps this long, so that runs with different dt share their paths.
         backend: "native" (one fused loop, on a CPU), "xla", or "auto" (the default) for the first wherever it wins.
+        sampling: "random" (the default), or "sobol" for Brownian paths that are spread evenly.
+        check_step: Whether to estimate the step's bias, as `result.step_error` (only if no `dt` is given).
+        accuracy: The relative error allowed in the means of the outcomes, or else of the variables, with 95%
+            confidence. It picks the step, the sampling and the paths, of which `paths` is then the cap.
+        extrapolate: Whether `accuracy` may correct the means by a pilot on finer steps, where that costs less (yes).
         checkpoint: A file that keeps the progress. The same call resumes from it, and more `paths` extend it.
         executor: A `dask.distributed.Client`, whose workers then run the paths.
         progress: Whether to show a bar (on a terminal or in a notebook).

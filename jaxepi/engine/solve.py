@@ -63,6 +63,7 @@ def solve(
         initial={name: np.zeros(jnp.shape(v)) if name in traced_starts else v for name, v in initial.items()},
         variables=variables,
         paths=1,
+        sampling="random",
         sweep={},
         outcomes={},
         quantiles=[],
@@ -84,7 +85,7 @@ def solve(
                 )
             shared[name] = jnp.broadcast_to(value.astype(float), shared[name].shape)
     data = data._replace(shared=shared, key=data.key if key is None else hashed(_words(key)))
-    program = replace(plan.program, depth=plan.delay_rows, differentiable=True)
+    program = replace(plan.program, depth=plan.delay_rows, most_parts=1, differentiable=True)
     steps = plan.schedule.single_steps()
     saves = np.flatnonzero(np.append(plan.schedule.stretches.saved[0], steps.saved))
     values = _path(program, data, Stretch(*(column[: saves[-1]] for column in steps)))[saves]

@@ -26,12 +26,13 @@ TABLES = (*TEXTS, *_NAMED, "noise", "disease", "scenarios", "run", "history", "e
 RUN_KEYS = (
     *("t_end", "dt", "scheme", "noise", "paths", "seed", "params", "initial", "sweep", "save_every", "save_at"),
     *("variables", "outcomes", "quantiles", "covariance", "keep_paths", "dtype", "workers"),
-    *("antithetic", "rtol", "brownian_dt", "backend"),
+    *("antithetic", "rtol", "brownian_dt", "backend", "sampling", "check_step", "accuracy", "extrapolate"),
 )
 # A result's own dimensions and columns.
 RESERVED = (
     *("time", "variable", "other", "outcome", "quantile", "path", "point", "count", "steps", "step_size"),
     *("mean", "var", "std", "sem", "min", "max", "cov", "corr", "quantiles", "paths", "negative", "failed"),
+    *("var_sem", "step_error"),
 )
 
 

@@ -54,6 +54,11 @@ class Ensemble(Statistics):
         """The longest scheduled step on the way to each save."""
         return self._get("step_size")
 
+    @property
+    def step_error(self) -> xr.DataArray:
+        """For each variable, the estimated size of the bias of its mean, over its largest mean."""
+        return self._get("step_error", "check_step=True")
+
     @cached_property
     def model(self) -> Model:
         """The model as it was run, with `params` and `initial` in it."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,19 +17,21 @@ class Moments(NamedTuple):
     low: Any
     high: Any
     products: Any = None  # the sums of products of deviations, with a second variable axis
+    cubes: Any = None  # like `squares`; a checkpoint of format 1 has neither
+    fourths: Any = None
 
     @classmethod
     def of(cls, sums: np.ndarray) -> Moments:
-        """From a count, a shift, the sums of value - shift and of its square, and the extremes, at each time.
+        """From a count, a shift, the extremes, and the sums of the first four powers of value - shift, at each time.
 
-        The shift is a living path's value, so the squares keep their digits however far the mean is from zero.
+        The shift is a living path's value, so the powers keep their digits however far the mean is from zero.
         """
-        paths, shift, first, second, low, high = sums.transpose(2, 0, 1, 4, 3).copy()
+        paths, shift, low, high, *powers = sums.transpose(2, 0, 1, 4, 3).copy()
         with np.errstate(all="ignore"):  # paths on their way to failing overflow first
-            offset = first / np.maximum(paths, 1)
-            squares = np.where(second == np.inf, second, np.maximum(second - first * offset, 0))
-        low, high = (np.where(np.isnan(first), np.nan, extreme) for extreme in (low, high))
-        return cls(paths, shift + offset, squares, low, high)
+            offset = powers[0] / np.maximum(paths, 1)
+            _, squares, cubes, fourths = shifted(paths, powers, -offset)
+        low, high = (np.where(np.isnan(powers[0]), np.nan, extreme) for extreme in (low, high))
+        return cls(paths, shift + offset, np.maximum(squares, 0), low, high, None, cubes, fourths)
 
     def with_products(self, values: np.ndarray) -> Moments:
         """From each path's `values`, along a last axis, where NaN marks one that does not count."""
@@ -46,6 +49,10 @@ class Moments(NamedTuple):
             products = self.products
             if products is not None:
                 products = products + other.products + weighted[:, :, None] * gap[:, None]
+            higher = []
+            if self.fourths is not None and other.fourths is not None:
+                mean = self.mean + gap * share
+                higher = [a + b for a, b in zip(self.powers_about(mean)[2:], other.powers_about(mean)[2:])]
             return Moments(
                 paths,
                 self.mean + gap * share,
@@ -53,8 +60,25 @@ class Moments(NamedTuple):
                 np.minimum(self.low, other.low),
                 np.maximum(self.high, other.high),
                 products,
+                *higher,
             )
+
+    def powers_about(self, centre: Any) -> list[Any]:
+        """The sums of the first four powers of value - centre."""
+        return shifted(self.paths, (0, self.squares, self.cubes, self.fourths), self.mean - centre)
 
     def variance(self) -> np.ndarray:
         """The sample variance; NaN with fewer than two paths."""
         return self.squares / np.where(self.paths > 1, self.paths - 1, np.nan)
+
+
+def shifted(count: Any, powers: Sequence[Any], gap: Any) -> list[Any]:
+    """From the sums of the first four powers of some values, those of the values plus `gap`."""
+    first, second, third, fourth = powers
+    moved = first + count * gap
+    return [
+        moved,
+        np.where(second == np.inf, second, second + gap * (first + moved)),
+        third + gap * (3 * second + gap * (2 * first + moved)),
+        fourth + gap * (4 * third + gap * (6 * second + gap * (3 * first + moved))),
+    ]

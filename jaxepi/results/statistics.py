@@ -46,8 +46,13 @@ class Statistics:
 
     @property
     def sem(self) -> xr.DataArray:
-        """The standard error of the mean, from the means of pairs in an antithetic run."""
+        """The standard error of the mean, from the spread of the paths, the antithetic pairs or the scrambles."""
         return self._get("sem")
+
+    @property
+    def var_sem(self) -> xr.DataArray:
+        """The standard error of the variance, likewise."""
+        return self._get("var_sem", "this version of jaxepi")
 
     @property
     def min(self) -> xr.DataArray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxepi.results import quantiles
 from jaxepi.results.moments import Moments
+from jaxepi.results.scrambles import Scrambles
 
 
 class Sample(NamedTuple):
@@ -19,6 +20,8 @@ class Sample(NamedTuple):
     pairs: Moments | None = None  # of the means of antithetic pairs
     sketch: quantiles.Sketch = ()
     paths: np.ndarray | None = None  # the first paths themselves
+    contrasts: Moments | None = None  # of half the differences within antithetic pairs
+    scrambles: Scrambles | None = None
 
     @staticmethod
     def over_time(pieces: Sequence[Sample]) -> Sample:
@@ -34,11 +37,31 @@ class Sample(NamedTuple):
             self.pairs and later.pairs and self.pairs.merge(later.pairs),
             quantiles.merge(self.sketch, later.sketch),
             np.concatenate(kept, -1) if len(kept) == 2 else self.paths,
+            self.contrasts and later.contrasts and self.contrasts.merge(later.contrasts),
+            self.scrambles and later.scrambles and self.scrambles.merge(later.scrambles),
         )
 
     def standard_error(self) -> np.ndarray:
+        if self.scrambles:
+            return self.scrambles.errors(self.moments.mean)[0]
         units = self.pairs or self.moments
         return np.sqrt(units.variance() / np.maximum(units.paths, 1))
+
+    def variance_error(self) -> np.ndarray:
+        """From the spread of the squared deviations, over whatever is independent: paths, pairs or scrambles."""
+        moments = self.moments
+        if self.scrambles:
+            return self.scrambles.errors(moments.mean)[1]
+        if moments.fourths is None:
+            return np.full_like(moments.mean, np.nan)
+        with np.errstate(all="ignore"):
+            n, fourth = moments.paths, moments.fourths / moments.paths
+            if not (self.pairs and self.contrasts):
+                return np.sqrt(np.maximum(fourth - (n - 3) / (n - 1) * moments.variance() ** 2, 0) / n)
+            # A pair u ± d has the mean square u² + d², whose own square follows from the three fourth powers.
+            n, u, d = self.pairs.paths, self.pairs.powers_about(moments.mean), self.contrasts.powers_about(0)
+            spread = (fourth + 2 * (u[3] + d[3]) / n) / 3 - ((u[1] + d[1]) / n) ** 2
+            return np.sqrt(np.maximum(spread, 0) / np.where(n > 1, n - 1, np.nan))
 
     def statistics(self, levels: Sequence[float], noisy: bool) -> dict[str, np.ndarray]:
         """Each statistic under its name in a result."""
@@ -48,6 +71,7 @@ class Sample(NamedTuple):
             "mean": moments.mean + absent,
             "var": moments.variance() if noisy else moments.squares + absent,
             "sem": self.standard_error() if noisy else moments.squares + absent,
+            "var_sem": self.variance_error() if noisy else moments.squares + absent,
             "min": moments.low + absent,
             "max": moments.high + absent,
         }

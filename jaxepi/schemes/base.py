@@ -40,6 +40,10 @@ class Scheme(eqx.Module):
 class Dice(Protocol):
     """The random numbers of one path in one step."""
 
+    @property
+    def averaged(self) -> Any:
+        """Whether samplers give their means. The check of the step asks for that, and a scheme may ignore it."""
+
     def uniforms(self, stream: Any, shape: tuple[int, ...] = ()) -> tuple[jax.Array, jax.Array]:
         """Two independent arrays, uniform on (0, 1). Each whole number `stream` gives others."""
 

@@ -31,7 +31,7 @@ class Binomial(CountScheme):
 
         fired, left = {}, list(x)
         for i, competing in exits.items():
-            hazard = dt * total(rates[f] for f in competing) / jnp.maximum(x[i], 1)
+            hazard = dt * total(rates[f] for f in competing) / jnp.where(x[i] > 0, x[i], 1)
             leaving = binomial(dw, next(streams), x[i], hazard)
             left[i] = x[i] - leaving
             for k, f in enumerate(competing[:-1], 1):
@@ -42,6 +42,7 @@ class Binomial(CountScheme):
         for f, needs in enumerate(sources):
             if f not in fired:
                 held = [jnp.floor(left[i] / units + 1e-9) for i, units in needs]
+                held = [jnp.where(dw.averaged, left[i] / units, whole) for (i, units), whole in zip(needs, held)]
                 fired[f] = reduce(jnp.minimum, held, poisson(dw, next(streams), dt * rates[f]))
                 for i, units in needs:
                     left[i] = left[i] - units * fired[f]

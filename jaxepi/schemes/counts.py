@@ -15,6 +15,8 @@ from jaxepi.dynamics.elementary import log, log1p
 from jaxepi.dynamics.lanes import in_any_lane, seldom
 from jaxepi.schemes.base import Dice
 
+Sampler = Callable[..., jax.Array]
+
 _INVERSION_LIMIT = 160  # beyond it, summing the terms costs more than rejection
 _TERMS_A_ROUND = 8
 STREAMS_A_DRAW = 64  # rejection fails 62 times with a chance below 1e-30
@@ -23,13 +25,25 @@ _TAIL = 2.0**-12
 _BELOW_ONE = 1 - 2.0**-42  # the terms add up to more than this, whatever their rounding
 
 
-def _sampler(sample: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+def _sampler(mean: Sampler) -> Callable[[Sampler], Sampler]:
     """It is traced once for all its draws, and the dice decide whether strata wait for each other."""
-    traced = jax.jit(sample)
-    return wraps(sample)(lambda dice, draw, *arrays: dice.in_each(lambda own, *x: traced(own, draw, *x), *arrays))
+
+    def decorate(sample: Sampler) -> Sampler:
+        traced = jax.jit(sample)
+
+        @wraps(sample)
+        def drawn(dice: Dice, draw: int, *arrays: jax.Array) -> jax.Array:
+            def random() -> jax.Array:
+                return dice.in_each(lambda own, *x: traced(own, draw, *x), *arrays)
+
+            return lax.cond(dice.averaged, lambda: mean(*arrays), random)
+
+        return drawn
+
+    return decorate
 
 
-@_sampler
+@_sampler(lambda trials, hazard: -trials * jnp.expm1(-hazard))
 def binomial(dice: Dice, draw: int, trials: jax.Array, hazard: jax.Array) -> jax.Array:
     """How many of `trials` succeed, each with probability 1 - exp(-hazard). Each `draw` is independent."""
     hazard = jnp.where(hazard > 0, hazard, 0)
@@ -40,7 +54,7 @@ def binomial(dice: Dice, draw: int, trials: jax.Array, hazard: jax.Array) -> jax
     return jnp.where(likely, trials - rarer, rarer)
 
 
-@_sampler
+@_sampler(lambda trials, own, others: trials * jnp.where(own > 0, own / (own + others), 0))
 def binomial_share(dice: Dice, draw: int, trials: jax.Array, own: jax.Array, others: jax.Array) -> jax.Array:
     """The same, with probability own / (own + others)."""
     likely = own > others
@@ -50,7 +64,7 @@ def binomial_share(dice: Dice, draw: int, trials: jax.Array, own: jax.Array, oth
     return jnp.where(likely, trials - rarer, rarer)
 
 
-@_sampler
+@_sampler(lambda mean: mean)
 def poisson(dice: Dice, draw: int, mean: jax.Array) -> jax.Array:
     chance = jnp.full_like(mean, _POISSON_CHANCE)
     return _rarer(dice, draw, mean / _POISSON_CHANCE, chance, chance)

@@ -34,8 +34,8 @@ class Reading(NamedTuple):
     """Of the saved variables or the outcomes."""
 
     sums: Any  # (variable, sum, point, stratum): see `Moments.of`
-    pair_sums: Any  # of the means of antithetic pairs
-    values: Any  # (variable, stratum, point, path), NaN where a path has failed; only if asked for
+    pair_sums: Any  # the same, after an axis for the means of antithetic pairs and half their differences
+    values: Any  # (variable, stratum, point, path), NaN where a path has failed; sure only if asked for
 
 
 class Readings(NamedTuple):
@@ -66,6 +66,14 @@ class Kernel:
     layout: Layout
     rows: int  # stretches in a call
     with_values: bool
+
+    def for_pilot(self, points: int, paths: int) -> Kernel:
+        """One that gives each path's values from the same compiled code, in tiles as near this shape as it allows."""
+        raise NotImplementedError
+
+    def calls(self, cut: Callable[[int, int, int | None], Iterable[Call]]) -> list[Call]:
+        """`cut` is a schedule's `calls`."""
+        return list(cut(self.rows, self.rows, None))
 
     def run(self, data: Data, calls: Sequence[Call], worker: Worker) -> Iterator[Readings]:
         """Take a tile from its start through each of `calls`."""

@@ -42,6 +42,7 @@ def fingerprint(plan: Plan) -> dict[str, str]:
     """It leaves out what a resumed run may change: paths, keep_paths, rtol, workers, backend, and the model's prose."""
     settings, tables = plan.settings, plan.settings.model.to_dict()
     found = {name: getattr(settings, name) for name in _SETTINGS}
+    found |= {"sampling": settings.sampling} if settings.sampling != "random" else {}
     found |= {f"the list of {key}": list(tables[key]) for key in _ORDERED if key in tables}
     found |= {"the list of save times": settings.saves, "the sweep": settings.points.sizes}
     found |= {f"the sweep of {name}": labels for name, (_, labels) in settings.points.coords.items()}
@@ -108,7 +109,7 @@ def _spelled(value: Any, foreign: list[Any]) -> str:
 def _code_digest(plan: Plan, scheme: Scheme) -> str:
     """Of what a step computes. A name or a source text would miss closures, globals and helpers."""
     program = plan.program
-    program = replace(program, stepper=replace(program.stepper, scheme=scheme), most_parts=None)
+    program = replace(program, stepper=replace(program.stepper, scheme=scheme), most_parts=1)
 
     def step(data: Data, dt: jax.Array) -> Any:
         tile = Tile(program, Layout(1, 1), data)

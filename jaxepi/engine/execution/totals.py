@@ -11,6 +11,7 @@ import numpy as np
 from jaxepi.engine.execution.scratch import ScratchFile
 from jaxepi.results.moments import Moments
 from jaxepi.results.quantiles import Run
+from jaxepi.results.scrambles import Scrambles
 from jaxepi.results.summary import Sample, Summary
 
 
@@ -70,7 +71,7 @@ class Totals:
 
 
 # These names and their fields are part of the checkpoint's format.
-_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Tally, Summary, Sample, Moments, Run)}
+_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Tally, Summary, Sample, Moments, Run, Scrambles)}
 
 
 def _encode(tally: Tally) -> bytes:

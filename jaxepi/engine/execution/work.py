@@ -13,6 +13,7 @@ from jaxepi.engine.kernel.step import FAILED, NEGATIVE
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.results.moments import Moments
 from jaxepi.results.quantiles import Run
+from jaxepi.results.scrambles import Scrambles
 from jaxepi.results.summary import Sample, Summary
 
 
@@ -33,14 +34,19 @@ def run_tile(plan: Plan, tile: TileId, worker: Worker, report: Callable[[float],
 def _sample(plan: Plan, tile: TileId, reading: Reading, rows: Any) -> Sample:
     """Boil some rows of a reading down to what the run keeps of them."""
     settings, layout, count = plan.settings, plan.layout, plan.paths_in(tile.batch)
-    pairs = None if reading.pair_sums is None else Moments.of(reading.pair_sums[rows])
-    sample = Sample(Moments.of(reading.sums[rows]), pairs)
+    sample = Sample(Moments.of(reading.sums[rows]))
+    if reading.pair_sums is not None:
+        pairs, contrasts = map(Moments.of, reading.pair_sums[rows].swapaxes(0, 1))
+        sample = sample._replace(pairs=pairs, contrasts=contrasts)
     kept = min(settings.keep_paths - tile.batch * layout.paths, count)
-    if not (settings.covariance or settings.quantiles or kept > 0):
+    if not settings.needs_values:
         return sample
     values = reading.values[rows][..., :count]
     if settings.covariance:
         sample = sample._replace(moments=sample.moments.with_products(values))
+    if settings.sampling == "sobol":
+        mean, any_failed = sample.moments.mean, bool((sample.moments.paths < count).any())
+        sample = sample._replace(scrambles=Scrambles.of(values, mean, tile.batch * layout.paths, any_failed))
     if kept > 0:
         sample = sample._replace(paths=values[..., :kept].astype(float))
     if settings.quantiles:

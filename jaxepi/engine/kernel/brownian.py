@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxepi.dynamics import Equations, Noise
+from jaxepi.dynamics import Equations, Noise, Scalar
 from jaxepi.engine.kernel.random import Stream, u32
+from jaxepi.engine.kernel.sobol import Outline
 
 _DEMOGRAPHIC_CHANNELS = 1 << 31  # where those of a stratified model start
 
@@ -28,6 +30,14 @@ class Increments(NamedTuple):
         return Noise([*(self.whole / 2 + self.tilt), *(self.whole / 2 - self.tilt)])
 
 
+class Group(NamedTuple):
+    """Processes of one shape."""
+
+    processes: int
+    shape: tuple[int, ...]
+    first_channel: int
+
+
 @dataclass(frozen=True)
 class Brownian:
     equations: Equations
@@ -35,38 +45,73 @@ class Brownian:
     halves: bool
     antithetic: bool
 
-    def standard(self, stream: Stream) -> Increments:
-        """Over a unit of time."""
-        equations, copies = self.equations, 1 + self.halves
-        groups: list[tuple[int, tuple[int, ...], int]] = [(equations.environmental + equations.demographic, (), 0)]
+    @property
+    def groups(self) -> list[Group]:
+        equations = self.equations
+        groups = [Group(equations.environmental + equations.demographic, (), 0)]
         if equations.strata:
             groups = [
-                (equations.environmental, (), 0),
-                (equations.demographic, equations.shape, _DEMOGRAPHIC_CHANNELS),
+                Group(equations.environmental, (), 0),
+                Group(equations.demographic, equations.shape, _DEMOGRAPHIC_CHANNELS),
             ]
+        return [group for group in groups if group.processes]
+
+    def standard(self, stream: Stream) -> Increments:
+        """Over a unit of time."""
         whole, tilt = [], []
-        for count, shape, first in groups:
-            normals = [z.astype(self.dtype) for z in stream.normals(copies * count, shape, first, self.antithetic)]
-            whole += normals[:count]
-            tilt += normals[count:]
+        for count, shape, first in self.groups:
+            normals = stream.normals((1 + self.halves) * count, shape, first, self.antithetic)
+            whole += [z.astype(self.dtype) for z in normals[:count]]
+            tilt += [z.astype(self.dtype) for z in normals[count:]]
         return Increments(Noise(whole), Noise(tilt) / 2)
 
-    def over(self, stream: Stream, dt: jax.Array) -> Increments:
-        scale = jnp.sqrt(dt).astype(self.dtype)
-        return Increments(*(noise * scale for noise in self.standard(stream)))
+    def zeros(self, stream: Stream, dtype: Any) -> Noise:
+        zero = (stream.paths & u32(0)).astype(jnp.int32).astype(dtype)  # a loop then knows that each path has its own
+        return Noise(
+            jnp.broadcast_to(zero.reshape((*zero.shape, *(1,) * len(shape))), (*zero.shape, *shape))
+            for count, shape, _ in self.groups
+            for _ in range(count)
+        )
 
-    def summed(self, stream: Stream, dt: jax.Array, parts: jax.Array, most: int | None) -> Increments:
-        """Over a step made of `parts` steps of the Brownian path. With `most`, the loop has that static length."""
+    def summed(
+        self, stream: Stream, outlines: Sequence[Outline], reached: Noise, dt: Scalar, parts: Any, most: int | None
+    ) -> tuple[Increments, Noise]:
+        """Over a step made of `parts` steps of the Brownian path. With `most`, the loop has that static length.
 
-        def add(k: jax.Array, so_far: Increments) -> Increments:
-            part = self.over(stream._replace(step=stream.step + k.astype(u32)), dt / parts)
+        A path with `outlines` is bridged to them. It has `reached` so far, and the second value is where it ends.
+        """
+        scale = jnp.sqrt(dt / parts).astype(self.dtype)
+
+        def draw(k: Any, reached: Noise) -> tuple[Increments, Noise]:
+            own = stream._replace(step=stream.step + jnp.asarray(k).astype(u32))
+            whole, tilt = self.standard(own)
+            if outlines:
+                whole = self._bridged(outlines, own.step, reached, whole)
+                whole, reached = whole.map(lambda z: z.astype(self.dtype)), reached + whole
+            return Increments(whole * scale, tilt * scale), reached
+
+        def add(k: jax.Array, before: tuple[Increments, Noise]) -> tuple[Increments, Noise]:
+            so_far, (part, reached) = before[0], draw(k, before[1])
             side = jnp.sign(parts - 1 - 2 * k).astype(self.dtype)  # 0 for a part that straddles the middle
             tilt = so_far.tilt + side / 2 * part.whole + (1 - abs(side)) * part.tilt if self.halves else so_far.tilt
-            added = Increments(so_far.whole + part.whole, tilt)
-            return jax.tree.map(partial(jnp.where, k < parts), added, so_far) if most else added
+            after = Increments(so_far.whole + part.whole, tilt), reached
+            return jax.tree.map(partial(jnp.where, k < parts), after, before) if most else after
 
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.standard, stream))
-        return lax.fori_loop(0, most or parts, add, zeros)
+        if most == 1 or not self.groups:
+            return draw(0, reached)
+        zeros = self.zeros(stream, self.dtype)
+        return lax.fori_loop(0, most or parts, add, (Increments(zeros, zeros if self.halves else Noise(())), reached))
+
+    def _bridged(self, outlines: Sequence[Outline], step: jax.Array, reached: Noise, fresh: Noise) -> Noise:
+        """Unit normals, given what their sums must come to."""
+        found: list[jax.Array] = []
+        for outline, (count, shape, _) in zip(outlines, self.groups):
+            sums, left = outline.ahead(step)
+            paths, share = sums.shape[:-1], 1 / left
+            for target in jnp.moveaxis(sums.reshape(*paths, count, *shape), len(paths), 0):
+                k = len(found)
+                found.append((target - reached[k]) * share + jnp.sqrt(1 - share) * fresh[k].astype(float))
+        return Noise(found)
 
 
 def cut(rest: Increments, fresh: Increments, part: jax.Array, span: jax.Array) -> tuple[Increments, Increments]:

@@ -58,7 +58,7 @@ def changed(
         # The next member makes up for their rounding, which has a mean of zero.
         changes[heavy] -= total(weight * (a - b) for weight, a, b in zip(group.weights, whole, changes))
         whole += _rounded(changes[heavy:], uniform, group.across_strata)
-        new |= {i: x[i] + change for i, change in zip(group.members, whole)}
+        new |= {i: jnp.where(dice.averaged, new[i], x[i] + change) for i, change in zip(group.members, whole)}
     amounts = []
     for source in dict.fromkeys(entry.source for entry in event.transfers):
         entries = [entry for entry in event.transfers if entry.source == source]

@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import while_loop
 from jax import lax
 
-from jaxepi.dynamics import Equations, Scalar, State, System
+from jaxepi.dynamics import Equations, Noise, Scalar, State, System
 from jaxepi.dynamics.lanes import in_any_lane, seldom
 from jaxepi.dynamics.past import Lagged, Past
 from jaxepi.dynamics.system import constant_values
 from jaxepi.engine.kernel.brownian import Brownian, Increments, cut
 from jaxepi.engine.kernel.random import Stream, u32
+from jaxepi.engine.kernel.sobol import Components, Outline, outline
 from jaxepi.engine.kernel.step import Path, Stepper
 from jaxepi.model.expression import Expr, find
 from jaxepi.model.inputs import Series
@@ -46,11 +48,13 @@ class Data(NamedTuple):
     shared: Mapping[str, Any]
     swept: Mapping[str, Any]  # with the tile's points first
     series: Mapping[str, Series]
+    components: tuple[Components, ...]  # for each group of Wiener processes; none without Sobol points
     key: Any
     first_path: Any
     paths: Any  # how many of the tile's are wanted
     points: Any  # likewise
     rows: Any  # of the delay buffers that are needed
+    averaged: Any = np.False_  # see `Stream`
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,7 @@ class Program:
     swept: frozenset[str] = frozenset()  # the values that differ from point to point
     depth: int = 0  # of the delay buffers
     antithetic: bool = False
-    refined: bool = False  # whether a step can span several steps of the Brownian path
-    most_parts: int | None = None  # of those in a step, where that loop must have a static length
+    most_parts: int | None = None  # steps of the Brownian path in a step, where that loop must have a static length
     differentiable: bool = False  # whether the loop over a step's pieces must, too
 
     @property
@@ -105,11 +108,16 @@ class Program:
         t, stop, value = t.astype(self.dtype), stop.astype(self.dtype), system.at(t, x)
         return [Lagged.of(past, d.value, value(d.args[0]), t, stop, x[d.value]) for d in self.equations.delays]
 
-    def increments(self, stream: Stream, dt: Scalar, parts: jax.Array) -> Increments:
+    def outline(self, stream: Stream, components: Sequence[Components]) -> tuple[list[jax.Array], Noise]:
+        """The running sums that one path's Sobol point gives, and how far along them the path is."""
+        sums = [outline(stream, group) for group in components]
+        return sums, self.brownian.zeros(stream, float) if components else Noise(())
+
+    def increments(
+        self, stream: Stream, outlines: Sequence[Outline], reached: Noise, dt: Scalar, parts: jax.Array
+    ) -> tuple[Increments, Noise]:
         """A step's noise. It is the same at every point, so a back end draws it once for all."""
-        if self.refined:
-            return self.brownian.summed(stream, dt, parts, self.most_parts)
-        return self.brownian.over(stream, dt)
+        return self.brownian.summed(stream, outlines, reached, dt, parts, self.most_parts)
 
     def step(
         self, system: System, path: Path, stream: Stream, increments: Increments, t: Scalar, stop: Scalar, dt: Scalar

@@ -67,6 +67,7 @@ class Stream(NamedTuple):
     paths: jax.Array
     step: Any = u32(0)
     round: Any = u32(0)
+    averaged: Any = False  # whether counts take their means, so that two steps can be compared without noise
 
     def normals(self, count: int, shape: tuple[int, ...], first: int, antithetic: bool) -> list[jax.Array]:
         """`count` single-precision arrays over (*paths, *shape), on channels from `first`."""
@@ -87,6 +88,9 @@ class Stream(NamedTuple):
 
     def in_each(self, sample: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
         return sample(self, *arrays)
+
+    def map(self, function: Callable[[jax.Array], jax.Array], rows: jax.Array) -> jax.Array:
+        return jax.vmap(function)(rows)
 
     def wait_and_choice(self) -> tuple[jax.Array, jax.Array]:
         """A unit exponential, and a uniform."""
@@ -111,8 +115,11 @@ def _uniform(packed: jax.Array) -> jax.Array:
 
 
 def _exponential(bits: jax.Array) -> jax.Array:
-    """Minus the log of a uniform. It is spelled out so that every back end rounds it alike."""
-    uniform = jnp.minimum((bits.astype(f32) + f32(0.5)) * f32(2.0**-32), f32(1 - 2.0**-24))
+    return minus_log(jnp.minimum((bits.astype(f32) + f32(0.5)) * f32(2.0**-32), f32(1 - 2.0**-24)))
+
+
+def minus_log(uniform: jax.Array) -> jax.Array:
+    """In single precision. It is spelled out so that every back end rounds it alike."""
     packed = lax.bitcast_convert_type(uniform, jnp.int32)
     power = (packed - _ROOT_HALF) >> 23
     x, twos = _as_float(packed - (power << 23)) - 1, power.astype(f32)

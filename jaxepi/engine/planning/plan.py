@@ -17,7 +17,9 @@ from jaxepi.engine.backends.xla.kernel import XlaKernel
 from jaxepi.engine.kernel.observations import Observations
 from jaxepi.engine.kernel.program import Data, Program
 from jaxepi.engine.kernel.random import key_of
+from jaxepi.engine.kernel.sobol import Components
 from jaxepi.engine.kernel.step import Stepper
+from jaxepi.engine.planning.components import components_of
 from jaxepi.engine.planning.events import jumps_to_remember, rounding_groups, steps_taken
 from jaxepi.engine.planning.layout import choose_layout
 from jaxepi.engine.planning.schedule import Schedule
@@ -27,12 +29,14 @@ from jaxepi.memory import free_bytes
 from jaxepi.model.expression import Expr, find
 from jaxepi.model.switches import changes_unforeseen
 from jaxepi.results.quantiles import WIDTH
+from jaxepi.results.scrambles import SCRAMBLES
 from jaxepi.schemes import SSA, CountScheme
 
 _FEWEST_ROWS, _MOST_ROWS = 8, 256  # stretches in a call; each call hands the work between threads
 _REPORT_NUMBERS = 1 << 19  # what a call should return, so that it stays in cache
 _INDIVIDUALS_A_CALL = 1 << 20  # under ssa, times its stretches
 _SORTING_COPIES, _WORKING_COPIES = 5, 16  # of a tile's values, and of its state while a step is taken
+_SPARE_ROWS = 3
 _SHALLOWEST = 256  # delay buffers grow by fours from here, so that a new lag seldom recompiles
 
 
@@ -49,7 +53,7 @@ class Plan:
     accelerator: bool
     shared: dict[str, np.ndarray]
     swept: dict[str, np.ndarray]
-    delay_rows: int
+    longest_lag: float
     steps: np.ndarray  # taken at each point
 
     @classmethod
@@ -71,11 +75,10 @@ class Plan:
         lags = [delay.args[0] for delay in equations.delays]
         longest = max((settings.t_end if _uses(lag, unknown) else evaluate(lag).max() for lag in lags), default=0)
         stepper = replace(stepper, jumps=jumps_to_remember(equations, settings, evaluate, longest))
-        rows = schedule.steps_within(longest) + 3 if lags else 0
+        rows = (schedule.steps_within(longest) * settings.finest_division + _SPARE_ROWS) * bool(lags)
         depth = _SHALLOWEST * 4 ** max(math.ceil(math.log(rows / _SHALLOWEST, 4)), 0) if lags else 0
         strata = max(equations.strata, 1)
-        with_values = bool(settings.quantiles or settings.keep_paths or settings.covariance)
-        refined = settings.brownian_dt is not None
+        with_values = settings.needs_values
         delayed = len({delay.value for delay in equations.delays})
         cells = len(settings.variables) * strata
         buffered = strata * depth * delayed + _FEWEST_ROWS * cells * (6 + with_values)
@@ -91,7 +94,7 @@ class Plan:
         )
         read = {leaf.value for leaf in find("parameter", equations.constants)}
         swept = {name: value for name, value in points.swept_values(values).items() if name in read}
-        program = Program(stepper, settings.dtype, frozenset(swept), depth, settings.antithetic, refined)
+        program = Program(stepper, settings.dtype, frozenset(swept), depth, settings.antithetic)
         per_row = cells * layout.points * (6 + layout.paths * with_values)
         stretches = min(max(_REPORT_NUMBERS // per_row, _FEWEST_ROWS), _MOST_ROWS)
         if isinstance(settings.scheme, SSA):  # its work goes by the individuals, and progress is reported by the call
@@ -100,7 +103,7 @@ class Plan:
         kernel = XlaKernel(program, layout, stretches, with_values)
         if accelerator:
             stretches, length = schedule.static_shape(stretches)
-            program = replace(program, most_parts=int(schedule.stretches.parts.max()) if refined else None)
+            program = replace(program, most_parts=int(schedule.stretches.parts.max()))
             kernel = XlaKernel(program, layout, stretches, with_values, length)
         plan = cls(
             settings,
@@ -109,7 +112,7 @@ class Plan:
             accelerator,
             shared={name: value for name, value in values.items() if name in read and name not in swept},
             swept=swept,
-            delay_rows=rows,
+            longest_lag=longest,
             steps=steps,
         )
         with located(model.place):
@@ -135,7 +138,16 @@ class Plan:
 
     @cached_property
     def calls(self) -> list[Call]:
-        return list(self.schedule.calls(self.kernel.rows, getattr(self.kernel, "steps", None)))
+        return self.kernel.calls(self.schedule.calls)
+
+    @cached_property
+    def delay_rows(self) -> int:
+        return self.schedule.steps_within(self.longest_lag) + _SPARE_ROWS if self.program.depth else 0
+
+    @cached_property
+    def components(self) -> tuple[Components, ...]:
+        groups = self.program.brownian.groups if self.settings.sampling == "sobol" else []
+        return components_of(groups, self.schedule.brownian_steps) if groups else ()
 
     @property
     def blocks(self) -> int:
@@ -157,6 +169,7 @@ class Plan:
             shared=self.shared,
             swept={name: value[filled(points, self.layout.points)] for name, value in self.swept.items()},
             series=self.settings.model.series,
+            components=self.components,
             key=key_of(self.settings.seed),
             first_path=np.uint32(tile.batch * self.layout.paths),
             paths=np.int32(self.paths_in(tile.batch)),
@@ -173,12 +186,12 @@ class Plan:
         extras = 2 * settings.keep_paths + len(settings.quantiles) + 2 * len(settings.variables) * settings.covariance
         # Quantile runs are pooled and sorted at the end, and a few tiles are in flight.
         sketch = _SORTING_COPIES * (WIDTH * self.batches.bit_length() + self.paths_in(0)) * bool(settings.quantiles)
-        in_flight = self.layout.points * cells * (sketch + 30)
+        in_flight = self.layout.points * cells * (sketch + 40 + 12 * SCRAMBLES * (settings.sampling == "sobol"))
         buffers = 2 * program.depth * len(equations.delays) * strata * self.layout.points * self.layout.paths
         working = 2 * self.layout.points * self.layout.paths * strata * _WORKING_COPIES * _width(equations)
         reported = 2 * self.kernel.rows * len(settings.variables) * strata * self.layout.points * self.layout.paths
         return 8 * (
-            len(settings.points) * cells * (8 + extras)
+            len(settings.points) * cells * (9 + extras)
             + in_flight
             + buffers
             + working

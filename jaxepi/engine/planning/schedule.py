@@ -55,6 +55,15 @@ class Schedule:
     def steps(self) -> int:
         return int(self.stretches.steps.sum())
 
+    @property
+    def brownian_steps(self) -> int:
+        return int(self.stretches.steps @ self.stretches.parts)
+
+    def divided(self, pieces: int, parts: int) -> Schedule:
+        """With each step in so many `pieces`, and each of those made of `parts` steps of the Brownian path."""
+        whole = self.stretches
+        return Schedule(whole._replace(dt=whole.dt / pieces, steps=whole.steps * pieces, parts=0 * whole.parts + parts))
+
     def longest_steps(self) -> np.ndarray:
         """For each save, the longest step since the one before; 0 at the start."""
         stretches = self.stretches
@@ -76,12 +85,12 @@ class Schedule:
         distinct = np.diff(breaks, axis=0, prepend=-np.inf) > 1e-13 * breaks
         return self.steps + (distinct & (abs(position - np.round(position)) > _SLACK)).sum(0)
 
-    def calls(self, rows: int, longest: int | None = None) -> Iterator[Call]:
-        """The stretches, cut to `longest` steps, in batches of bounded work and up to `rows` of them."""
+    def calls(self, most: int, rows: int, longest: int | None) -> Iterator[Call]:
+        """The stretches, cut to `longest` steps, in batches of bounded work and `most` of them, padded to `rows`."""
         batch: list[Stretch] = []
         work = 0
         for stretch in self._short_stretches(longest or _STEPS_PER_CALL):
-            if len(batch) == rows or work >= _STEPS_PER_CALL:
+            if len(batch) == most or work >= _STEPS_PER_CALL:
                 yield self._call(batch, rows)
                 batch, work = [], 0
             batch.append(stretch)
@@ -124,11 +133,11 @@ class Schedule:
             yield whole._replace(start=whole.start + done * whole.dt, steps=whole.steps - done)
 
 
-def save_times(t_end: float, dt: float, every: float | None) -> np.ndarray:
-    """Multiples of `every` and `t_end`. By default, up to about 200 of the steps."""
+def save_times(t_end: float, dt: float, every: float | None, most: int = DEFAULT_SAVES) -> np.ndarray:
+    """Multiples of `every` and `t_end`. By default, up to about `most` of the steps."""
     if every is None:
         _refuse_too_many(t_end / dt)
-        every = dt * _steps_per_save(int(_steps_in(t_end, dt)), dt)
+        every = dt * _steps_per_save(int(_steps_in(t_end, dt)), dt, most)
     if t_end / every > MAX_SAVES:
         raise ModelError(f"save_every: {t_end / every:.3g} save times would not fit in memory. Save less often.")
     multiples = np.arange(max(int(_steps_in(t_end, every)), t_end > 0)) * every
@@ -136,9 +145,9 @@ def save_times(t_end: float, dt: float, every: float | None) -> np.ndarray:
     return np.array([*(float(f"{time:.15g}") for time in multiples), t_end])
 
 
-def _steps_per_save(steps: int, dt: float) -> int:
+def _steps_per_save(steps: int, dt: float, most: int) -> int:
     """Up to twice the fewest, if that gives times that a user would select, or else a last interval like the rest."""
-    if (fewest := math.ceil(steps / DEFAULT_SAVES)) <= 1:
+    if (fewest := math.ceil(steps / most)) <= 1:
         return 1
     decade = 10.0 ** math.floor(math.log10(fewest * dt))
     exact = [digit * decade / dt for digit in (1, 2, 5, 10)]

@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.engine.planning.schedule import save_times
+from jaxepi.engine.planning.schedule import DEFAULT_SAVES, save_times
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model, Points, require_model
-from jaxepi.model.expression import find
-from jaxepi.model.factors import cofactor
 from jaxepi.model.model import with_run_values
 from jaxepi.model.noise import NOISE_KINDS
 from jaxepi.model.values import (
@@ -29,8 +27,9 @@ from jaxepi.model.values import (
 from jaxepi.schemes import CountScheme, Scheme, as_scheme
 
 DEFAULT_STEPS = 1000
-_STEPS_IN_A_LAG, _MOST_REFINEMENT = 400, 100
+_SAVES_BESIDE_OUTCOMES = 20  # under `accuracy`, where 200 saves would mean 200 steps
 DEFAULT_PATHS = 1000
+_CAP = 1 << 24  # on the paths that `accuracy` takes unasked
 MAX_PATHS = 2**32 - 2**20  # a path's number is one word of the generator's counter
 
 
@@ -56,8 +55,12 @@ class Settings:
     dtype: str
     workers: int | None
     backend: str
-    rtol: float | None = None
-    max_paths: int | None = None  # the cap, once `rtol` has decided `paths`
+    sampling: str
+    check_step: bool
+    rtol: float | None
+    accuracy: float | None
+    extrapolate: bool  # whether `accuracy` may, and once it has chosen, whether it does
+    max_paths: int | None = None  # the cap, once `rtol` or `accuracy` has decided `paths`
 
     @classmethod
     def of(cls, model: Model, **arguments: Any) -> Settings:
@@ -67,6 +70,8 @@ class Settings:
         defaults = dict(model.run)
         if given.keys() & {"save_at", "save_every"}:
             defaults.update(save_at=None, save_every=None)
+        if "accuracy" in given:  # it picks these itself
+            defaults.update(dict.fromkeys(["dt", "paths", "sampling", "antithetic", "rtol"]))
         values = {**defaults, **given}
 
         def read(name: str, check: Callable[[Any], Any], default: Any = None) -> Any:
@@ -76,18 +81,24 @@ class Settings:
         scheme = read("scheme", as_scheme, as_scheme("patankar"))
         noise = read("noise", lambda kind: _noise(kind, scheme)) or _default_noise(model, scheme)
         noisy = noise != "none"
-        t_end, dt, saves = _times(read, model, "t_end" in given)
-        paths = read("paths", lambda n: whole_number(n, 1, MAX_PATHS), DEFAULT_PATHS if noisy else 1)
+        outcomes, accuracy = read("outcomes", named_outcomes, {}), read("accuracy", _share)
+        saves_by_default = _SAVES_BESIDE_OUTCOMES if accuracy and outcomes else DEFAULT_SAVES
+        t_end, dt, saves = _times(read, model, "t_end" in given, saves_by_default)
+        paths = read(
+            "paths",
+            lambda n: whole_number(n, 1, MAX_PATHS),
+            _CAP if accuracy and noisy else DEFAULT_PATHS if noisy else 1,
+        )
         if paths > 1 and not noisy:
-            if "paths" in given or "noise" not in given:
+            if ("paths" in given or "noise" not in given) and not accuracy:
                 warn(f'all {paths:,} paths are the same, as this run has no noise. Try noise="demographic".')
             else:
                 paths = 1
         model, points = with_run_values(model).points(given.get("params"), given.get("initial"), values.get("sweep"))
-        if values.get("dt") is None and values.get("brownian_dt") is None and not isinstance(scheme, CountScheme):
-            dt /= _refinement_for_delays(model, points, dt)
-        outcomes = read("outcomes", named_outcomes, {})
-        rtol = read("rtol", lambda value: _rtol(value, outcomes))
+        rtol = read("rtol", lambda value: _rtol(value, outcomes, accuracy))
+        antithetic = read("antithetic", lambda on: _antithetic(on, scheme, paths), False)
+        quickest = "sobol" if accuracy and not antithetic and not isinstance(scheme, CountScheme) else "random"
+        sampling = read("sampling", lambda kind: _sampling(kind, scheme, antithetic), quickest)
         return cls(
             model=model,
             points=points,
@@ -100,7 +111,7 @@ class Settings:
             brownian_dt=read("brownian_dt", positive_number),
             paths=paths,
             seed=read("seed", lambda n: whole_number(n, 0, 2**64 - 1), 0),
-            antithetic=read("antithetic", lambda on: _antithetic(on, scheme, paths), False) and noisy,
+            antithetic=antithetic and noisy,
             variables=read("variables", _variables, list(model.declared.states)),
             outcomes=outcomes,
             quantiles=read("quantiles", _levels, []),
@@ -109,12 +120,26 @@ class Settings:
             dtype=read("dtype", lambda dtype: _precision(dtype, scheme), "float64"),
             workers=read("workers", lambda n: whole_number(n, 1, 1024)),
             backend=read("backend", _backend, "auto"),
+            sampling=sampling if noisy else "random",
+            check_step=read("check_step", flag, values.get("dt") is None) or bool(accuracy),
             rtol=rtol if noisy else None,
+            accuracy=accuracy,
+            extrapolate=read("extrapolate", flag, True) and bool(accuracy),
         )
 
     @property
     def noisy(self) -> bool:
         return self.noise != "none"
+
+    @property
+    def needs_values(self) -> bool:
+        """Whether the statistics need each path's values, beyond their sums."""
+        return bool(self.quantiles or self.keep_paths or self.covariance or self.sampling == "sobol")
+
+    @property
+    def finest_division(self) -> int:
+        """Into how many pieces a pilot cuts each step."""
+        return 4 if self.accuracy else 2 if self.check_step else 1
 
     def stopped_at(self, paths: int) -> Settings:
         return replace(self, paths=paths, keep_paths=min(self.keep_paths, paths), max_paths=self.paths)
@@ -126,7 +151,7 @@ class Settings:
         return {**recorded, "scheme": self.scheme.label}
 
 
-def _times(read: Callable[..., Any], model: Model, end_given: bool) -> tuple[float, float, np.ndarray]:
+def _times(read: Callable[..., Any], model: Model, end_given: bool, most_saves: int) -> tuple[float, float, np.ndarray]:
     t_end, saves = read("t_end", _time), read("save_at", _save_at)
     every = read("save_every", positive_number)
     with located(model.place):
@@ -140,20 +165,7 @@ def _times(read: Callable[..., Any], model: Model, end_given: bool) -> tuple[flo
             raise ModelError("how long should it run? Give t_end, as an argument or in the [run] table.")
     dt = read("dt", positive_number, t_end / DEFAULT_STEPS or 1.0)
     with located(model.place, ", "):
-        return t_end, dt, save_times(t_end, dt, every) if saves is None else saves
-
-
-def _refinement_for_delays(model: Model, points: Points, dt: float) -> int:
-    """Where a delayed flow empties a compartment, each step's error stays in it for good. So the default is finer."""
-    states, evaluate = list(model.declared.states.values()), points.evaluator(model.values())
-    draining = [
-        flow.rate
-        for flow in model.declared.flows
-        if "delay" in flow.rate.reads
-        and any(units < 0 and not cofactor(flow.rate, states[i]) for i, units in flow.change)
-    ]
-    lags = np.concatenate([[], *(evaluate(delay.args[0]) for delay in find("delay", draining))])
-    return int(np.clip(np.ceil(_STEPS_IN_A_LAG * dt / lags[lags > 0].min(initial=np.inf)), 1, _MOST_REFINEMENT))
+        return t_end, dt, save_times(t_end, dt, every, most_saves) if saves is None else saves
 
 
 def _time(value: Any) -> float:
@@ -201,6 +213,18 @@ def _antithetic(value: Any, scheme: Scheme, paths: int) -> bool:
     return bool(value) and paths > 1
 
 
+def _sampling(kind: Any, scheme: Scheme, antithetic: bool) -> str:
+    require_known("kind of sampling", [kind], ["random", "sobol"])
+    if kind == "sobol" and isinstance(scheme, CountScheme):
+        raise ModelError(
+            f"Sobol points outline a Brownian path, and {scheme.name} has none: it draws whole individuals. "
+            'Use scheme="patankar" with noise="demographic", or sampling="random".'
+        )
+    if kind == "sobol" and antithetic:
+        raise ModelError("Sobol points are already balanced, and mirroring them gains nothing. Leave out antithetic.")
+    return kind
+
+
 def _variables(value: Any) -> list[str]:
     if not (names := name_list(value)):
         raise ModelError('the list is empty. Name at least one, as in ["I"].')
@@ -218,9 +242,16 @@ def named_outcomes(value: Any) -> dict[str, str]:
     return dict(entries)
 
 
-def _rtol(value: Any, outcomes: Mapping[str, str]) -> float:
-    if (rtol := positive_number(value)) >= 1:
-        raise ModelError(f"it is a share of the mean, so it must be below 1, but is {rtol:g}. For 1%, write 0.01.")
+def _share(value: Any) -> float:
+    if (share := positive_number(value)) >= 1:
+        raise ModelError(f"it is a share of the mean, so it must be below 1, but is {share:g}. For 1%, write 0.01.")
+    return share
+
+
+def _rtol(value: Any, outcomes: Mapping[str, str], accuracy: float | None) -> float:
+    rtol = _share(value)
+    if accuracy:
+        raise ModelError("accuracy decides the number of paths too. Give one of the two.")
     if not outcomes:
         raise ModelError('it judges the outcomes, and this run has none. Add one, as in outcomes={"peak": "peak(I)"}.')
     return rtol

@@ -11,8 +11,10 @@ from jaxepi.engine.kernel.program import Data
 
 
 class Buffers:
-    def __init__(self, kernel: Kernel, shape: Shape, data: Data, rows: int, record: int, ring_row: int) -> None:
-        """`record` and `ring_row` are the bytes that a vector of lanes keeps between calls."""
+    def __init__(
+        self, kernel: Kernel, shape: Shape, data: Data, rows: int, record: int, ring_row: int, outline: int
+    ) -> None:
+        """The last three are the bytes that a vector of lanes keeps between calls."""
         self.kernel, self.shape, self.data, self.rows = kernel, shape, data, int(rows)
         program, lanes = kernel.program, shape.lanes
         along, across = map(int, (data.points, data.paths) if shape.over_points else (data.paths, data.points))
@@ -26,18 +28,21 @@ class Buffers:
 
         size = vectors * across * (record + int(data.rows) * ring_row) + ALIGNMENT
         self.carry = (np.zeros if program.depth else np.empty)(size, np.uint8)
+        self.outlines = np.empty((across if shape.over_points else vectors) * outline + ALIGNMENT, np.uint8)
         self.marks = np.zeros(self.tile, np.int32)
         observations, strata = program.stepper.observations, max(program.equations.strata, 1)
         self.saves = self._outputs(self.rows, len(observations.variables), strata)
         self.outcomes = self._outputs(1, len(observations.outcomes), 1)
-        self.shared = np.concatenate([[], *jax.tree.leaves((data.shared, data.series))], None)
+        self.shared = np.frombuffer(
+            b"".join(a.tobytes() for a in jax.tree.leaves((data.shared, data.series, data.components))), np.uint8
+        )
         columns = [values.reshape(len(values), -1) for values in jax.tree.leaves(data.swept)]
         self.swept = np.ascontiguousarray(np.concatenate(columns, 1), float) if columns else self.shared
 
     def _outputs(self, rows: int, *cells: int) -> tuple[np.ndarray, np.ndarray]:
         program, parts = self.kernel.program, 1 if self.shape.over_points else self.parts
-        sums = np.zeros((parts, rows, 1 + program.antithetic, *cells, SUMS, self.points))
-        values = np.empty((rows * self.shape.with_values, *cells, *self.tile), program.dtype)
+        sums = np.zeros((parts, rows, 1 + 2 * program.antithetic, *cells, SUMS, self.points))
+        values = np.empty((rows * self.kernel.with_values, *cells, *self.tile), program.dtype)
         if self.data.points < self.kernel.layout.points:
             values.fill(np.nan)
         return sums, values
@@ -45,12 +50,13 @@ class Buffers:
     def arguments(self, call: Call, step: int, starts: bool, ends: bool) -> Arguments:
         if not starts:
             self.saves[0].fill(0)
-        data, carry = self.data, -(-self.carry.ctypes.data // ALIGNMENT) * ALIGNMENT
+        data, kept = self.data, [-(-a.ctypes.data // ALIGNMENT) * ALIGNMENT for a in (self.carry, self.outlines)]
         arrays = call.table, self.shared, self.swept, self.marks, *self.saves, *self.outcomes
         return Arguments._make(
             [
                 *(0, self.parts, *data.key, data.first_path, data.paths, data.points, data.rows),
-                *(call.rows, step, starts, ends, self.rows, self.points, self.paths, carry),
+                *(int(data.averaged), self.kernel.with_values),
+                *(call.rows, step, starts, ends, self.rows, self.points, self.paths, *kept),
                 *(array.ctypes.data for array in arrays),
             ]
         )
@@ -62,8 +68,9 @@ class Buffers:
         return Readings(self._reading(self.saves[0][:, :rows], self.saves[1]), outcomes, self._by_point(self.marks))
 
     def _reading(self, sums: np.ndarray, values: np.ndarray) -> Reading:
-        single, *pairs = pool_parts(sums)[..., : self.kernel.layout.points].transpose(1, 0, 2, 4, 5, 3)
-        return Reading(single, pairs[0] if pairs else None, self._by_point(values) if self.shape.with_values else None)
+        sums = pool_parts(sums)[..., : self.kernel.layout.points].transpose(0, 1, 2, 4, 5, 3)
+        pairs = sums[:, 1:] if self.kernel.program.antithetic else None
+        return Reading(sums[:, 0], pairs, self._by_point(values) if self.kernel.with_values else None)
 
     def _by_point(self, array: np.ndarray) -> np.ndarray:
         return (array.swapaxes(-1, -2) if self.shape.over_points else array)[..., : self.kernel.layout.points, :]

@@ -6,7 +6,7 @@ import ctypes
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import jax
@@ -33,7 +33,7 @@ class Translation:
         with jax.enable_x64(True):
             loop = Loop(code, program, shape, inputs)
         self.text, self.shape, self.processor = module_text(code, processor), shape, processor
-        self.instructions, self.sizes = self.text.count("\n"), (loop.record.size, loop.ring_row.size)
+        self.instructions, self.sizes = self.text.count("\n"), (loop.record.size, loop.ring_row.size, loop.outline.size)
 
     @cached_property
     def function(self) -> Function:
@@ -56,14 +56,23 @@ class NativeKernel(Kernel):
     inputs: Inputs
     registers: int = 2  # that hold a value's lanes. Side by side they hide each other's latency, until they spill
 
+    @property
+    def _over_points(self) -> bool:
+        return self.layout.points_last and not self.program.antithetic  # a pair must lie side by side
+
+    def for_pilot(self, points: int, paths: int) -> NativeKernel:
+        along = self.layout.points if self._over_points else self.layout.paths
+        along = along if along <= 2 else max(points if self._over_points else paths, 4)  # which keeps the lanes
+        points, paths = (along, paths) if self._over_points else (points, along)
+        return replace(self, layout=replace(self.layout, points=points, paths=paths), with_values=True)
+
     def translate(self, processor: Processor | None = None) -> Translation:
         """Raises Unsupported. The code does not depend on how many paths or points there are."""
-        processor, layout = processor or this_processor(), self.layout
-        over_points = layout.points_last and not self.program.antithetic  # a pair must lie side by side
+        processor, layout, over_points = processor or this_processor(), self.layout, self._over_points
         lanes = max(self.registers * processor.doubles, _FEWEST_LANES)
         lanes = lanes if (layout.points if over_points else layout.paths) > 2 else 2
         with _lock:
-            found = _translated(self.program, Shape(lanes, over_points, self.with_values), processor, self.inputs)
+            found = _translated(self.program, Shape(lanes, over_points), processor, self.inputs)
         if isinstance(found, str):
             raise Unsupported(found)
         return found

@@ -6,23 +6,21 @@ the inner, so that a step's noise is drawn once for all points.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxepi.dynamics.past import Past
 from jaxepi.engine.backends.native.code import FLOAT64, INT32, INT64, Code, Value
-from jaxepi.engine.backends.native.memory import Record, Stored, entries, in_memory, only, store
+from jaxepi.engine.backends.native.memory import Packing, Record, Stored, entries, in_memory, only, store
 from jaxepi.engine.backends.native.random import LoopedStream
 from jaxepi.engine.backends.native.rules import minimum
 from jaxepi.engine.backends.native.sums import SUMS, add_to_sums
 from jaxepi.engine.backends.native.translate import call
 from jaxepi.engine.kernel.program import Data, Program, Stretch
+from jaxepi.engine.kernel.sobol import Outline
 from jaxepi.engine.kernel.step import FAILED
 
 PART = 256  # paths, or points, that are summed by themselves. So threads can share a tile and change no bit
@@ -40,6 +38,8 @@ class Arguments(NamedTuple):
     paths: Any
     points: Any
     ring_rows: Any
+    averaged: Any
+    with_values: Any
     stretches: Any
     first_step: Any  # of the Brownian path
     starts: Any  # whether this is the first call
@@ -48,26 +48,27 @@ class Arguments(NamedTuple):
     all_points: Any
     all_paths: Any
     carry: Any  # from here on, addresses. For each vector of lanes, a record and then its rings
+    outlines: Any  # a record for each vector of paths
     table: Any
-    shared: Any  # the shared values and the series, end to end
+    shared: Any  # the shared values, the series and the components, end to end
     swept: Any  # for each point, its values end to end
     marks: Any
-    save_sums: Any  # (part, row, pairs or not, cell, sum, point)
+    save_sums: Any  # (part, row, kind of sample, cell, sum, point)
     save_values: Any  # (row, cell, point, path), or with the points last if they are the lanes
     outcome_sums: Any
     outcome_values: Any
 
 
 class Inputs(NamedTuple):
-    """The names and shapes of the arrays in `Data`, at one point."""
+    """The names, shapes and types of the arrays in `Data`, at one point."""
 
-    shared: tuple[Any, tuple[tuple[int, ...], ...]]
-    swept: tuple[Any, tuple[tuple[int, ...], ...]]
+    shared: Packing
+    swept: Packing
 
     @classmethod
     def of(cls, data: Data) -> Inputs:
-        trees = (data.shared, data.series), {name: values[0] for name, values in data.swept.items()}
-        return cls(*((jax.tree.structure(tree), tuple(map(np.shape, jax.tree.leaves(tree)))) for tree in trees))
+        swept = {name: values[0] for name, values in data.swept.items()}
+        return cls(Packing.of((data.shared, data.series, data.components)), Packing.of(swept))
 
 
 @dataclass(frozen=True)
@@ -76,17 +77,16 @@ class Shape:
 
     lanes: int
     over_points: bool  # whether the lanes hold points
-    with_values: bool
 
 
 class Loop:
-    """Writes the code. Then `record` and `ring_row` give the memory that a unit of lanes needs."""
+    """Writes the code. Then `record`, `ring_row` and `outline` give the memory that a unit of lanes needs."""
 
     def __init__(self, code: Code, program: Program, shape: Shape, inputs: Inputs) -> None:
         self.code, self.program, self.shape, self.inputs = code, program, shape, inputs
         self.given = Arguments(*Stored.packed(code.arguments, (len(Arguments._fields),), INT64).load())
         self.key: Any = np.array([code.convert(word, _UINT32) for word in (self.given.key_0, self.given.key_1)])
-        self.shared, self.series = _end_to_end(self.given.shared, *inputs.shared)
+        self.shared, self.series, self.components = inputs.shared.at(self.given.shared)
         self.constants = call(code, program.shared_constants, self.shared)
         self.points_a_vector, self.paths_a_vector = (shape.lanes, 1) if shape.over_points else (1, shape.lanes)
         code.repeat(self.given.first_part, self.given.last_part, self._part)
@@ -108,12 +108,12 @@ class Loop:
         code, given = self.code, self.given
         self.index, self.path = index, self._numbered(index, self.paths_a_vector)
         self.number: Any = code.convert(self.path + code.convert(given.first_path, INT32), _UINT32)
-        code.branch(given.starts > 0, lambda: self._at_each_point(self._start))
+        code.branch(given.starts > 0, self._start_paths)
         code.repeat(0, given.stretches, self._stretch, [code.convert(given.first_step, _UINT32)])
         code.branch(given.ends > 0, lambda: self._at_each_point(self._end))
 
     def _stream(self, step: Value) -> LoopedStream:
-        return LoopedStream(self.key, self.number, step, self.code.constant(0, _UINT32))
+        return LoopedStream(self.key, self.number, step, self.code.constant(0, _UINT32), self.given.averaged > 0)
 
     def _numbered(self, index: Value, lanes: int) -> Value:
         first = self.code.convert(index * lanes, INT32)
@@ -126,11 +126,20 @@ class Loop:
         size = self.given.ring_rows * self.ring_row.size + self.record.size
         return self.given.carry + (self.index * self.all_points + point) * size
 
+    def _start_paths(self) -> None:
+        outline = call(self.code, self.program.outline, self._stream(self.code.constant(0, _UINT32)), self.components)
+        self.outline = Record(outline, self.paths_a_vector)
+        store(self._outline(), outline)
+        self._at_each_point(self._start)
+
+    def _outline(self) -> Any:
+        return self.outline.at(self.given.outlines + self.index * self.outline.size)
+
     def _start(self, point: Value) -> None:
         code, program, lanes = self.code, self.program, self.shape.lanes
         number = minimum(code.convert(self._numbered(point, self.points_a_vector), INT64), self.given.points - 1)
-        address = self.given.swept + number * (8 * sum(map(math.prod, self.inputs.swept[1])))
-        own = call(code, program.own_constants, self.shared, _end_to_end(address, *self.inputs.swept))
+        swept = self.inputs.swept.at(self.given.swept + number * self.inputs.swept.size)
+        own = call(code, program.own_constants, self.shared, swept)
         path = self._with_system(program.stepper.start, own, (), self._stream(code.constant(0, _UINT32)))
         now, newest = code.constant(0, np.dtype(program.dtype)), code.constant(0, INT32)
         self.record = Record((path, own, newest), (lanes, self.points_a_vector, 1))
@@ -144,7 +153,10 @@ class Loop:
 
         def step(k: Value, t: Value, number: Value) -> list[Value]:
             stop, stream = call(code, Stretch.end_of, stretch, k), self._stream(number)
-            noise = call(code, program.increments, stream, stretch.dt, parts)
+            sums, before = self._outline()
+            outlines = [Outline(own, group.steps) for own, group in zip(sums, self.components)]
+            noise, after = call(code, program.increments, stream, outlines, before, stretch.dt, parts)
+            store(before, after)
 
             def at_point(point: Value) -> None:
                 path, own, lagged = self._recall(point, t, stop, record=True)
@@ -210,17 +222,17 @@ class Loop:
         cells = [value for array in values for value in entries(array).flat]
         waiting = in_memory(np.array(cells))
         alive = code.spread((marks & FAILED).equals(0) & (self.path < code.convert(given.paths, INT32)), lanes)
-        kinds = 1 + self.program.antithetic
+        kinds = 1 + 2 * self.program.antithetic
 
         def reduce_cell(cell: Value) -> None:
             value = only(waiting[cell])
-            if self.shape.with_values:
-                offset = (row * len(cells) + cell) * (given.all_points * given.all_paths) + self._lane_offset(point)
-                code.store(kept + offset * value.dtype.itemsize, code.select(alive, value, np.nan))
+            offset = (row * len(cells) + cell) * (given.all_points * given.all_paths) + self._lane_offset(point)
+            place = kept + offset * value.dtype.itemsize
+            code.branch(given.with_values > 0, lambda: code.store(place, code.select(alive, value, np.nan)))
             samples = [(value, alive)]
             if self.program.antithetic:
                 first, second = ([code.shuffle(x, range(odd, lanes, 2)) for x in (value, alive)] for odd in (0, 1))
-                samples.append(((first[0] + second[0]) * 0.5, first[1] & second[1]))
+                samples += [(both * 0.5, first[1] & second[1]) for both in (first[0] + second[0], first[0] - second[0])]
             for kind, (sample, counted) in enumerate(samples):
                 cell_of_row = ((self.part * rows + row) * kinds + kind) * len(cells) + cell
                 offset = cell_of_row * SUMS * given.all_points + point * self.points_a_vector
@@ -228,8 +240,3 @@ class Loop:
                 add_to_sums(places, code.convert(sample, FLOAT64), counted, self.shape.over_points)
 
         code.repeat(0, len(cells), reduce_cell)
-
-
-def _end_to_end(address: Value, tree: Any, shapes: Sequence[tuple[int, ...]]) -> Any:
-    starts = accumulate(map(math.prod, shapes), initial=0)
-    return tree.unflatten([Stored.packed(address + 8 * start, shape, FLOAT64) for start, shape in zip(starts, shapes)])

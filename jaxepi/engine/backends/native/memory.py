@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jaxepi.engine.backends.native.code import INT64, Code, Value
 
 ALIGNMENT = 64  # bytes, so that no vector straddles two lines of the cache
+_WRITTEN_OUT = 32
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,9 @@ class Stored:
 
     def store(self, values: Any) -> None:
         code = self.address.code
+        if _is_large(values):
+            code.repeat(0, self.shape[0], lambda index: self[index].store(values[index]))
+            return
         for index, value in np.ndenumerate(entries(values)):
             assert value.dtype == self.dtype
             code.store(self._address(index), code.spread(value, self.lanes))
@@ -89,11 +94,33 @@ class Record:
         return self._tree.unflatten(arrays)
 
 
+class Packing(NamedTuple):
+    """A tree of NumPy's arrays, end to end."""
+
+    tree: Any
+    slots: tuple[Slot, ...]
+    size: int
+
+    @classmethod
+    def of(cls, arrays: Any) -> Packing:
+        leaves, tree = jax.tree.flatten(arrays)
+        *offsets, size = accumulate((leaf.nbytes for leaf in leaves), initial=0)
+        return cls(tree, tuple(Slot(offset, leaf.shape, leaf.dtype, 1) for offset, leaf in zip(offsets, leaves)), size)
+
+    def at(self, address: Value) -> Any:
+        return self.tree.unflatten([Stored.packed(address + slot.offset, *slot[1:]) for slot in self.slots])
+
+
 def store(places: Any, values: Any) -> None:
     """Write a tree of arrays. All are read first, as one may be another's place."""
-    loaded = [entries(value) for value in jax.tree.leaves(values)]
+    loaded = [value if _is_large(value) else entries(value) for value in jax.tree.leaves(values)]
     for place, value in zip(jax.tree.leaves(places), loaded, strict=True):
         place.store(value)
+
+
+def _is_large(array: Any) -> bool:
+    """Whether it is better copied by a loop."""
+    return isinstance(array, Stored) and len(array.shape) > 1 and math.prod(array.shape) > _WRITTEN_OUT
 
 
 def in_memory(array: np.ndarray | Stored) -> Stored:

@@ -31,6 +31,9 @@ class LoopedStream(Stream):
         strata = np.arange(*shape, dtype=u32)
         return lax.map(lambda own: sample(_Stratum(self, own[0], u32(*shape)), *own[1:]), (strata, *arrays))
 
+    def map(self, function: Callable[[jax.Array], jax.Array], rows: jax.Array) -> jax.Array:
+        return lax.map(function, rows)
+
 
 class _Stratum(NamedTuple):
     stream: Stream

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -29,6 +29,14 @@ class XlaKernel(Kernel):
     # An accelerator reports to the host at each turn of a loop whose length is data. So there every stretch is
     # padded to this many steps, and every call to `rows` stretches. On a CPU any schedule reuses the code.
     steps: int | None = None
+    # Without `with_values`, a call still gives those of its last stretch. So calls of one stretch give them all.
+    stepwise: bool = field(default=False, compare=False)
+
+    def for_pilot(self, points: int, paths: int) -> XlaKernel:
+        return replace(self, stepwise=not self.with_values)
+
+    def calls(self, cut: Callable[[int, int, int | None], Iterable[Call]]) -> list[Call]:
+        return list(cut(1 if self.stepwise else self.rows, self.rows, self.steps))
 
     def run(self, data: Data, calls: Sequence[Call], worker: Worker) -> Iterator[Readings]:
         def on_device(function: Any, *arguments: Any) -> Any:
@@ -70,7 +78,12 @@ class XlaKernel(Kernel):
         def save(carry: Carry) -> Reading:
             return self._reduce(*tile.read(carry), data.paths)
 
-        blank = jax.tree.map(lambda s: jnp.zeros((self.rows, *s.shape), s.dtype), jax.eval_shape(save, carry))
+        def zeros(rows: int, like: Any) -> Any:
+            return jax.tree.map(lambda array: jnp.zeros((rows, *array.shape), array.dtype), like)
+
+        blank = Reading(
+            *map(zeros, (self.rows, self.rows, self.rows if self.with_values else 1), jax.eval_shape(save, carry))
+        )
         carry, saves = lax.fori_loop(0, self.rows if self.steps else count.astype(int), run_stretch, (carry, blank))
         outcomes, marks = tile.outcomes(carry), tile.read(carry)[1]
         ends = self._reduce(outcomes, marks, data.paths) if outcomes else None
@@ -88,10 +101,10 @@ class XlaKernel(Kernel):
             def halves(array: jax.Array) -> list[jax.Array]:
                 return [lax.slice_in_dim(array, first, None, 2, axis) for first in (0, 1)]
 
-            pair_sums = _shifted_sums([jnp.add(*halves(v)) / 2 for v in values], jnp.logical_and(*halves(alive)), axis)
-        kept = None
-        if self.with_values:
-            kept = jnp.stack([jnp.where(alive, value, jnp.nan).transpose(2, 1 - axis, axis) for value in values])
+            both = [join(*halves(value)) / 2 for join in (jnp.add, jnp.subtract) for value in values]
+            pair_sums = _shifted_sums(both, jnp.logical_and(*halves(alive)), axis)
+            pair_sums = pair_sums.reshape(2, len(values), *pair_sums.shape[1:])
+        kept = jnp.stack([jnp.where(alive, value, jnp.nan).transpose(2, 1 - axis, axis) for value in values])
         return Reading(_shifted_sums(values, alive, axis), pair_sums, kept)
 
 
@@ -108,12 +121,7 @@ def _shifted_sums(values: list[jax.Array], alive: jax.Array, axis: int) -> jax.A
     """What `Moments.of` takes, for each of `values`, in one pass along `axis`."""
 
     def combine(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        return (
-            a[0] + b[0],
-            a[1] + b[1],
-            jnp.where(b[2] < a[2], b[2], a[2]),
-            jnp.where(b[3] > a[3], b[3], a[3]),
-        )
+        return jnp.where(b[0] < a[0], b[0], a[0]), jnp.where(b[1] > a[1], b[1], a[1]), *map(jnp.add, a[2:], b[2:])
 
     lane = lax.broadcasted_iota(jnp.int32, alive.shape, axis)
     paths, living = lax.reduce(
@@ -126,6 +134,6 @@ def _shifted_sums(values: list[jax.Array], alive: jax.Array, axis: int) -> jax.A
     shift = jnp.take_along_axis(value, jnp.expand_dims(living, (0, along)), along, mode="clip")
     shift = jnp.where(jnp.isfinite(shift), shift, 0)
     gap = jnp.where(alive, value - shift, 0)
-    terms = gap, gap * gap, jnp.where(alive, value, jnp.inf), jnp.where(alive, value, -jnp.inf)
-    sums = lax.reduce(terms, (0.0, 0.0, np.inf, -np.inf), combine, (along,))
+    terms = jnp.where(alive, value, jnp.inf), jnp.where(alive, value, -jnp.inf), gap, gap**2, gap**3, gap**4
+    sums = lax.reduce(terms, (np.inf, -np.inf, 0.0, 0.0, 0.0, 0.0), combine, (along,))
     return jnp.stack(jnp.broadcast_arrays(paths.astype(float), jnp.where(paths > 0, shift.squeeze(along), 0), *sums), 1)

@@ -10,19 +10,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxepi.dynamics import Scalar, State, System
+from jaxepi.dynamics import Noise, Scalar, State, System
 from jaxepi.dynamics.past import Lagged, Past
 from jaxepi.engine.backends.base import Layout
 from jaxepi.engine.backends.xla.cpu import StoredStream
 from jaxepi.engine.kernel.brownian import Increments
 from jaxepi.engine.kernel.program import Data, Program
 from jaxepi.engine.kernel.random import Stream, u32
+from jaxepi.engine.kernel.sobol import Outline
 from jaxepi.engine.kernel.step import Path
 
 
 class Carry(NamedTuple):
     path: Path
     past: Past | None
+    outline: Sequence[jax.Array]
+    reached: Noise  # along the outline
     t: Scalar
     step: jax.Array  # of the Brownian path
 
@@ -53,7 +56,7 @@ class Tile:
     def __init__(self, program: Program, layout: Layout, data: Data, on_cpu: bool = False) -> None:
         self.program, self.layout, self.data, self.stepper = program, layout, data, program.stepper
         paths = data.first_path + jnp.arange(layout.paths, dtype=u32)
-        self.stream = (StoredStream if on_cpu else Stream)(data.key, paths)
+        self.stream = (StoredStream if on_cpu else Stream)(data.key, paths, averaged=data.averaged)
         self.shared = program.shared_constants(data.shared)
         self.own = jax.vmap(partial(program.own_constants, data.shared), axis_size=layout.points)(data.swept)
 
@@ -78,24 +81,30 @@ class Tile:
             record = jnp.zeros((), self.program.dtype), delayed
             times, rings = jax.tree.map(lambda now: jnp.zeros((self.program.depth, *now.shape), now.dtype), record)
             past = Past(times, rings, jnp.zeros_like(self.data.rows), self.data.rows)
-        return Carry(path, past, jnp.zeros(()), jnp.zeros((), u32))
+
+        def outline(own: jax.Array) -> tuple[list[jax.Array], Noise]:
+            return self.program.outline(self.stream._replace(paths=own), self.data.components)
+
+        return Carry(path, past, *jax.vmap(outline)(self.stream.paths), jnp.zeros(()), jnp.zeros((), u32))
 
     def step(self, carry: Carry, stop: Scalar, dt: Scalar, parts: jax.Array, wanted: Any = None) -> Carry:
         """One step of the schedule, to `stop`. One that is not `wanted` only pads a loop, and changes nothing."""
-        path, past, t, step = carry
+        path, past, outline, reached, t, step = carry
         stream = self.stream._replace(step=step)
 
         def move(system: System, path: Path, increments: Increments, own: jax.Array) -> Path:
             return self.program.step(system, path, stream._replace(paths=own), increments, t, stop, dt)
 
         past = past and _with_record(past, t, self.program.delayed(path))
-        lagged, noise = self._lagged(carry._replace(past=past), stop), self.program.increments(stream, dt, parts)
+        lagged = self._lagged(carry._replace(past=past), stop)
+        outlines = [Outline(sums, group.steps) for sums, group in zip(outline, self.data.components)]
+        noise, reached = self.program.increments(stream, outlines, reached, dt, parts)
         path = self.each(move, lagged, by_lane(path), by_path(noise), by_path(stream.paths))
-        after = Carry(path, None, stop, step + parts.astype(u32))
+        after = Carry(path, None, (), reached, stop, step + parts.astype(u32))
         if wanted is not None:
-            after = jax.tree.map(partial(jnp.where, wanted), after, carry._replace(past=None))
+            after = jax.tree.map(partial(jnp.where, wanted), after, carry._replace(past=None, outline=()))
             past = past and carry.past and _unless_wanted(wanted, past, carry.past.newest)
-        return after._replace(past=past)
+        return after._replace(past=past, outline=outline)
 
     def read(self, carry: Carry) -> tuple[list[jax.Array], jax.Array]:
         """Each variable over (*lanes, stratum), and each path's marks so far."""
