@@ -8,7 +8,7 @@ import jaxepi
 
 LAYERS = [
     *("cli", "studies", "analysis", "engine.__init__", "engine.simulate", "engine.solve"),
-    *("engine.execution", "engine.planning", "engine.backends", "engine.kernel"),
+    *("engine.accuracy", "engine.execution", "engine.planning", "engine.backends", "engine.kernel"),
     *("results", "formats", "schemes", "dynamics", "model", "tables", "batches", "memory", "errors"),
 ]
 PACKAGE = Path(jaxepi.__file__).parent

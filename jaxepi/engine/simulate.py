@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from jaxepi.engine.execution.runner import run
+from jaxepi.engine.accuracy import choose_step
+from jaxepi.engine.execution.assemble import loading_xarray
+from jaxepi.engine.execution.checkpoint import Checkpoint, open_checkpoint
+from jaxepi.engine.execution.runner import RunTiles, complete, without_checkpoint
+from jaxepi.engine.execution.threads import on_threads
+from jaxepi.engine.planning.backend import choose_backend, local_devices, suits_accelerator
+from jaxepi.engine.planning.plan import Plan
 from jaxepi.engine.planning.settings import Settings
-from jaxepi.errors import ModelError, quote, require_known
+from jaxepi.engine.planning.warnings import warn_of_likely_mistakes
+from jaxepi.errors import ModelError, quietly, quote, require_known
 from jaxepi.model import Model, require_model
 from jaxepi.model.entries import RUN_KEYS
 from jaxepi.results import Result
@@ -91,4 +100,31 @@ def simulate(
         table = "params" if name in model.parameters else "initial"
         raise ModelError(f"unknown argument {quote(name)}. To set it, write {table}={{{quote(name)}: ...}}.")
     require_known("argument", unknown, [*RUN_KEYS, "checkpoint", "executor", "progress"])
-    return run(Settings.of(model, **arguments), checkpoint, executor, progress)
+    with loading_xarray():
+        return run(Settings.of(model, **arguments), checkpoint, executor, progress)
+
+
+def run(settings: Settings, checkpoint: PathLike | None, executor: Any, progress: bool | None) -> Result:
+    devices = local_devices(settings)
+    accelerator = devices[0].platform != "cpu"
+    plan = Plan.of(settings, accelerator=accelerator and executor is None)
+    warn_of_likely_mistakes(plan)
+    run_tiles: RunTiles = partial(on_threads, devices)
+    if executor is not None:
+        from jaxepi.engine.execution.cluster import Cluster  # Dask is an extra
+
+        cluster = Cluster(executor)
+        plan, run_tiles = plan.recut(accelerator=cluster.has_accelerator() and suits_accelerator(settings)), cluster.run
+    with without_checkpoint(plan) if checkpoint is None else open_checkpoint(checkpoint, plan) as totals:
+        stored = totals if isinstance(totals, Checkpoint) else None
+        plan = stored.plan if stored else choose_backend(plan)
+        local = plan if plan.accelerator == accelerator else choose_backend(plan.recut(accelerator=accelerator))
+        chosen, report = choose_step(local, devices, keep=bool(stored and stored.begun))
+        if local is not plan:  # the pilot ran here, and the paths run on the cluster
+            with quietly():
+                chosen = choose_backend(Plan.of(chosen.settings, accelerator=plan.accelerator, layout=plan.layout))
+        elif stored and stored.begun:
+            chosen = replace(plan, settings=chosen.settings)
+        if stored:
+            stored.adopt(chosen)
+        return complete(chosen, totals, run_tiles, progress, report)

@@ -8,6 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
+class Estimate(NamedTuple):
+    value: Any = np.nan
+    sem: Any = np.nan
+
+
 class Moments(NamedTuple):
     """Of the paths that are still finite. Arrays are over (time, variable, stratum, point)."""
 
@@ -32,6 +37,16 @@ class Moments(NamedTuple):
             _, squares, cubes, fourths = shifted(paths, powers, -offset)
         low, high = (np.where(np.isnan(powers[0]), np.nan, extreme) for extreme in (low, high))
         return cls(paths, shift + offset, np.maximum(squares, 0), low, high, None, cubes, fourths)
+
+    @classmethod
+    def of_values(cls, values: np.ndarray) -> Moments:
+        """From each path's, along a last axis, where NaN marks one that does not count."""
+        with np.errstate(all="ignore"):
+            paths = values.shape[-1] - (lost := np.isnan(values)).sum(-1)
+            mean = np.where(lost, 0, values).sum(-1) / np.maximum(paths, 1)
+            deviations = np.where(lost, 0, values - mean[..., None])
+            low, high = np.fmin.reduce(values, -1, initial=np.inf), np.fmax.reduce(values, -1, initial=-np.inf)
+            return cls(paths, mean, np.einsum("...n,...n->...", deviations, deviations), low, high)
 
     def with_products(self, values: np.ndarray) -> Moments:
         """From each path's `values`, along a last axis, where NaN marks one that does not count."""
@@ -66,6 +81,10 @@ class Moments(NamedTuple):
     def powers_about(self, centre: Any) -> list[Any]:
         """The sums of the first four powers of value - centre."""
         return shifted(self.paths, (0, self.squares, self.cubes, self.fourths), self.mean - centre)
+
+    def estimate(self) -> Estimate:
+        """The mean, and its standard error if the paths are independent."""
+        return Estimate(self.mean, np.sqrt(self.variance() / np.maximum(self.paths, 1)))
 
     def variance(self) -> np.ndarray:
         """The sample variance; NaN with fewer than two paths."""

@@ -71,6 +71,17 @@ class Result(Ensemble):
 
         return plot(self, path, kind, variables, at, statistic)
 
+    def _accuracy_in_words(self) -> list[str]:
+        settings, found = self.settings, []
+        if hasattr(self, "step_error"):
+            found.append(f"the step biases the variables' means by up to {100 * float(self.step_error.max()):.2g}%")
+        if settings.get("accuracy"):
+            found.append(f"{settings['sampling']} sampling for an accuracy of {settings['accuracy']:g}")
+        elif settings.get("sampling") == "sobol":
+            found.append("sobol sampling")
+        found += ["the outcomes' means are extrapolated to a step of 0"] * bool(settings.get("extrapolated"))
+        return ["; ".join(found)] if found else []
+
     def __repr__(self) -> str:
         settings, mean = self.settings, self.mean
         paths, longest = settings["paths"], float(self.step_size.max())
@@ -80,6 +91,7 @@ class Result(Ensemble):
             f"{int(self.steps.max()):,} steps of up to {longest:.4g} to t = {settings['t_end']:g}; "
             + ", ".join(f"{name} ({size:,})" for name, size in mean.sizes.items()),
             f"{int(self.negative.sum()):,} went negative, {int(self.failed.sum()):,} failed",
+            *self._accuracy_in_words(),
             "",
             repr(Statistics(self._dataset.isel(time=[-1]))),
         ]

@@ -44,8 +44,7 @@ class Sample(NamedTuple):
     def standard_error(self) -> np.ndarray:
         if self.scrambles:
             return self.scrambles.errors(self.moments.mean)[0]
-        units = self.pairs or self.moments
-        return np.sqrt(units.variance() / np.maximum(units.paths, 1))
+        return (self.pairs or self.moments).estimate().sem
 
     def variance_error(self) -> np.ndarray:
         """From the spread of the squared deviations, over whatever is independent: paths, pairs or scrambles."""

@@ -15,6 +15,8 @@ import xarray as xr
 
 from jaxepi import analysis
 from jaxepi.batches import even_batches
+from jaxepi.engine.accuracy.cancellation import sizes_of_terms
+from jaxepi.engine.kernel.observations import Observations
 from jaxepi.engine.planning.settings import Settings, named_outcomes
 from jaxepi.engine.simulate import simulate
 from jaxepi.errors import ModelError, located, quote, require_known, warn
@@ -24,7 +26,8 @@ from jaxepi.model.entries import RUN_KEYS
 from jaxepi.model.model import checked_overrides, with_run_values
 from jaxepi.model.points import MAX_POINTS
 from jaxepi.model.values import refuse_derived, whole_number
-from jaxepi.studies.cancellation import sizes_of_terms
+from jaxepi.results import Result
+from jaxepi.schemes import SSA
 
 OVER_TIME = "_over_time"  # ends the names of the arrays over time, in a dataset that has outcomes too
 _STATISTICS = {"mean": "mean", "std": "standard deviation", "var": "variance"}
@@ -33,6 +36,7 @@ _FEWEST_POINTS = 128
 _OF_ONE_STATISTIC = "a study follows one statistic of the paths. Choose it with statistic=."
 _REFUSED = {
     "rtol": "every point of a study needs the same paths. Set paths= instead.",
+    "extrapolate": "a study compares runs, which must all be made alike.",
     **dict.fromkeys(["quantiles", "covariance", "keep_paths"], _OF_ONE_STATISTIC),
 }
 
@@ -54,6 +58,9 @@ class Response:
         run = {name: value for name, value in run.items() if value is not None}
         with located(model.place):
             _check_arguments(run, statistic)
+        if "dt" not in run and "paths" not in run and "accuracy" in model.run:
+            run.setdefault("accuracy", model.run["accuracy"])
+        run["extrapolate"] = False
         model = _with_values(model, names, run.pop("params", None), run.pop("initial", None))
         with located(f"{model.place}, outcomes"):
             outcomes = named_outcomes(model.run.get("outcomes", {}) if outcomes is None else outcomes)
@@ -105,7 +112,8 @@ class Response:
         """For each output that is a difference, the size of what cancels in it."""
         sizes = np.zeros(self.size)
         if self.settings is not None:
-            outcomes, variables = sizes_of_terms(self.settings)
+            observed = Observations.of(self.model, self.settings.variables, self.settings.outcomes)
+            outcomes, variables = sizes_of_terms(self.settings, observed)
             saved = np.tile(
                 np.repeat(variables, self.model.declared.strata or 1), len(self.settings.saves) * self.over_time
             )
@@ -135,6 +143,7 @@ class Response:
             values[:, ~self.simulated] = analysis.r0(self.model, sweep=self._design(points)).values.reshape(-1, 1)
         if self.settings is not None:
             result = simulate(self.model, sweep=self._design(points), **self.run)
+            self._settle(result)
 
             def rows(statistics: Any) -> np.ndarray:
                 return getattr(statistics, self.statistic).values.reshape(len(points), -1)
@@ -144,6 +153,22 @@ class Response:
             if self.over_time:
                 values[:, count:] = rows(result)
         return values
+
+    def _settle(self, result: Result) -> None:
+        """Later runs take what the first one picked. A study compares them, and a change of step would show."""
+        assert self.settings is not None
+        picked = result.settings
+        if not self.settings.dt_given and not isinstance(self.settings.scheme, SSA):
+            self.run.update(dt=picked["dt"], save_at=self.settings.saves, save_every=None)
+        if self.run.pop("accuracy", None):
+            self.run.update(paths=picked["paths"], sampling=picked["sampling"])
+
+    def settled(self) -> Settings:
+        """The settings, with what a run at the model's own values picks."""
+        assert self.settings is not None
+        if self.settings.check_step:
+            self._settle(simulate(self.model, **self.run))
+        return Settings.of(self.model, **_plain(self.run))
 
     def _design(self, points: np.ndarray) -> pd.DataFrame | None:
         return pd.DataFrame(points, columns=self.names) if self.names else None
@@ -163,7 +188,7 @@ class Response:
             return "the solution without noise"
         if self.settings.paths == 1:
             return "one noisy path, on the same random numbers at every point"
-        count = f"{self.settings.paths:,} paths"
+        count = f"{self.run.get('paths', self.settings.paths):,} paths"
         return f"the {_STATISTICS[self.statistic]} over {count}, on the same random numbers at every point"
 
     def dataset(self, arrays: Mapping[str, np.ndarray], rows: Mapping[str, Any], **attrs: Any) -> xr.Dataset:
@@ -217,7 +242,9 @@ def _with_values(model: Model, names: Sequence[str], params: Any, initial: Any) 
         require_known("parameter", names, [*model.parameters, *model.compartments])
         for name in model.strata.keys() & {"parameter", "level"}:
             raise ModelError(f"studies use the name {quote(name)} themselves. Rename the strata.")
-    defaults = {name: value for name, value in tables.pop("run", {}).items() if name not in (*_REFUSED, "sweep")}
+    defaults = {
+        name: value for name, value in tables.pop("run", {}).items() if name not in (*_REFUSED, "sweep", "accuracy")
+    }
     return Model(**tables, run=defaults, source=model.source)
 
 

@@ -1,9 +1,10 @@
 """From the summaries of a run's blocks to a labelled result."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,32 +12,52 @@ from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import warn
 from jaxepi.results import Result
 from jaxepi.results.ensemble import OUTCOME
+from jaxepi.results.moments import Estimate
 from jaxepi.results.summary import Summary
 
 
-def assemble(plan: Plan, summaries: Iterable[Summary]) -> Result:
+class StepReport(NamedTuple):
+    """What a pilot found."""
+
+    error: np.ndarray  # of each variable
+    correction: Estimate | None = None  # over (point, outcome): the bias to take from the means
+
+
+def assemble(plan: Plan, summaries: Iterable[Summary], report: StepReport | None) -> Result:
     settings, points = plan.settings, plan.settings.points
     arrays: dict[str, np.ndarray] = {}
+    for block, summary in enumerate(summaries):
+        rows = plan.points_in(block)
+        for name, values in _by_point(plan, summary).items():
+            if name not in arrays:
+                arrays[name] = np.empty((len(points), *values.shape[1:]), values.dtype)
+            arrays[name][rows] = values[: rows.stop - rows.start]
+    unswept = {"step_size": ("time", plan.schedule.longest_steps())}
+    if report:
+        unswept["step_error"] = "variable", report.error
+    if correction := report and report.correction:
+        arrays[OUTCOME + "mean"] -= correction.value
+        arrays[OUTCOME + "sem"] = np.hypot(arrays[OUTCOME + "sem"], correction.sem)
+    labelled = {name: (values, _labels(plan, name)) for name, values in arrays.items()}
+    dataset = points.dataset({**labelled, "steps": (plan.steps, {})}, **unswept)
+    _warn_of_trouble(plan, arrays)
+    record = settings.record() | {"backend": plan.kernel.backend, "extrapolated": bool(correction)}
+    return Result.of(dataset, settings.model, record)
+
+
+@contextmanager
+def loading_xarray() -> Iterator[None]:
+    """It takes a second, with what it imports on first use, so it loads while the first kernel compiles."""
+
+    def load() -> None:
+        import xarray as xr
+
+        xr.Dataset({"values": ("label", np.zeros(1))}, {"label": ["a"]})
+
     with ThreadPoolExecutor(1) as meanwhile:
         if "xarray" not in sys.modules:
-            meanwhile.submit(_load_xarray)
-        for block, summary in enumerate(summaries):
-            rows = plan.points_in(block)
-            for name, values in _by_point(plan, summary).items():
-                if name not in arrays:
-                    arrays[name] = np.empty((len(points), *values.shape[1:]), values.dtype)
-                arrays[name][rows] = values[: rows.stop - rows.start]
-    labelled = {name: (values, _labels(plan, name)) for name, values in arrays.items()}
-    dataset = points.dataset({**labelled, "steps": (plan.steps, {})}, step_size=("time", plan.schedule.longest_steps()))
-    _warn_of_trouble(plan, arrays)
-    return Result.of(dataset, settings.model, settings.record() | {"backend": plan.kernel.backend})
-
-
-def _load_xarray() -> None:
-    """It takes a second, with what it imports on first use, so it loads while the first kernel compiles."""
-    import xarray as xr
-
-    xr.Dataset({"values": ("label", np.zeros(1))}, {"label": ["a"]})
+            meanwhile.submit(load)
+        yield
 
 
 def _by_point(plan: Plan, summary: Summary) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ import os
 import re
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -26,12 +26,11 @@ from jaxepi.engine.execution.scratch import ScratchFile
 from jaxepi.engine.execution.totals import Tally, Totals
 from jaxepi.engine.planning.backend import choose_backend
 from jaxepi.engine.planning.plan import Plan
-from jaxepi.engine.planning.settings import DEFAULT_STEPS
 from jaxepi.errors import ModelError, quietly, quote, warn
 from jaxepi.results.files import remove_scratch, require_writable, unwritable, whole_file
 from jaxepi.tables import PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 lacks the sums behind `var_sem`
 _MAGIC = b"jaxepi checkpoint, format "
 _DIGEST_BYTES = hashlib.sha256().digest_size
 SHORTEST_WAIT, _LONGEST_WAIT = 1.0, 30.0  # seconds between saves, early and late in a run
@@ -39,8 +38,8 @@ WORK_PER_SAVE = 50  # a slow save is followed by this many times as much work
 
 
 @contextmanager
-def open_checkpoint(path: PathLike, plan: Plan) -> Iterator[tuple[Plan, Checkpoint]]:
-    """Yields the plan to go on with, and what is done of it. Progress is saved however the run ends."""
+def open_checkpoint(path: PathLike, plan: Plan) -> Iterator[Checkpoint]:
+    """Its `plan` is the one to go on with. Progress is saved however the run ends."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise ModelError(f'checkpoint: expected a file\'s path, such as "run.ckpt", but got {quote(path)}.')
     path = require_writable(path).absolute()
@@ -53,7 +52,7 @@ def open_checkpoint(path: PathLike, plan: Plan) -> Iterator[tuple[Plan, Checkpoi
         except OSError as error:
             raise unwritable(path, error) from None
         try:
-            yield checkpoint.plan, checkpoint
+            yield checkpoint
         finally:
             checkpoint.save()
 
@@ -63,12 +62,19 @@ class Checkpoint(Totals):
         super().__init__(scratch)
         self.path, self.plan, self._fingerprint = path, plan, fingerprint(plan)
         self._earlier_backend = None
-        if path.exists():
+        self.begun = path.exists()
+        if self.begun:
             with path.open("rb") as file:
                 self._resume(file)
         self.plan = choose_backend(self.plan, self._earlier_backend)
         self._unsaved, self._opened = False, time.monotonic()
         self._due = self._opened + SHORTEST_WAIT
+
+    def adopt(self, plan: Plan) -> None:
+        """Go on with this plan, whose step may have been chosen since."""
+        if plan.settings.dt != self.plan.settings.dt:
+            self._fingerprint = fingerprint(plan)
+        self.plan = plan
 
     def put(self, block: int, tally: Tally) -> None:
         self._unsaved = True
@@ -110,8 +116,8 @@ class Checkpoint(Totals):
     def _resume(self, file: IO[bytes]) -> None:
         header = _read_header(self.path, file)
         settings, dt = self.plan.settings, float(header["run"]["dt"])
-        if not settings.dt_given and settings.dt != dt == settings.t_end / DEFAULT_STEPS:  # it keeps its first step
-            with quietly():
+        if not settings.dt_given and settings.dt != dt:  # it keeps the step that it began with
+            with quietly(), suppress(ModelError):
                 self.plan = Plan.of(replace(settings, dt=dt), accelerator=self.plan.accelerator)
             self._fingerprint = fingerprint(self.plan)
         self._require_same_run(header)

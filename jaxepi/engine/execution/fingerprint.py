@@ -39,7 +39,7 @@ _MOST_NAMED = 6
 
 
 def fingerprint(plan: Plan) -> dict[str, str]:
-    """It leaves out what a resumed run may change: paths, keep_paths, rtol, workers, backend, and the model's prose."""
+    """It leaves out what a resumed run may change: its paths, its precision, where it runs, and the model's prose."""
     settings, tables = plan.settings, plan.settings.model.to_dict()
     found = {name: getattr(settings, name) for name in _SETTINGS}
     found |= {"sampling": settings.sampling} if settings.sampling != "random" else {}

@@ -19,23 +19,25 @@ def looks(plan: Plan, held: int) -> list[int]:
     while settings.rtol is not None and (paths := batches * plan.layout.paths) < settings.paths:
         if paths >= max(held, FEWEST_PATHS):
             found.append(paths)
-        batches += max(batches // _GROWTH, 1)
+        batches += (
+            batches if settings.sampling == "sobol" else max(batches // _GROWTH, 1)
+        )  # a net is even at 2^k points
     return [*found, settings.paths]
 
 
 class Worst(NamedTuple):
-    """The least precise outcome at any point."""
+    """The least precise outcome at any point; or variable, if there are no outcomes."""
 
     error: float  # the standard error over the size of the mean
     point: int
-    outcome: str
+    name: str
 
     @classmethod
     def of(cls, plan: Plan, summaries: Iterable[Summary]) -> "Worst":
         """From the summary of each block."""
         errors = np.concatenate([relative_errors(summary) for summary in summaries])[: len(plan.settings.points)]
         point, outcome = np.unravel_index(errors.argmax(), errors.shape)
-        return cls(float(errors.max()), int(point), list(plan.settings.outcomes)[outcome])
+        return cls(float(errors.max()), int(point), list(plan.settings.outcomes or plan.settings.variables)[outcome])
 
     def warn(self, plan: Plan) -> None:
         settings = plan.settings
@@ -46,18 +48,24 @@ class Worst(NamedTuple):
             state = f"has a relative standard error of {self.error:.3g}. Raise paths to about {needed:,.0f}"
         else:
             state = "has a mean that is 0 or not finite, so it has no relative error. If it is rare, raise paths"
+        goal = f"accuracy = {settings.accuracy:g}" if settings.accuracy else f"rtol = {settings.rtol:g}"
         warn(
-            f"{settings.model.place}: rtol = {settings.rtol:g} was not reached in {settings.paths:,} paths. "
-            f"Outcome {quote(self.outcome)}{where} {state}."
+            f"{settings.model.place}: {goal} was not reached in {settings.paths:,} paths. "
+            f"{'Outcome' if settings.outcomes else 'Variable'} {quote(self.name)}{where} {state}."
         )
 
 
 def relative_errors(summary: Summary) -> np.ndarray:
     """Over (point, outcome); infinite where the mean is zero or unknown.
 
+    With no outcomes it is over (point, variable), and relative to the variable's largest mean.
     An outcome that has not varied yet may still do so, in up to 3 of every n paths (the rule of three).
     """
-    assert summary.outcomes
+    if not summary.outcomes:
+        error, size = (
+            np.nan_to_num(abs(x)).max((0, 2)) for x in (summary.saves.standard_error(), summary.saves.moments.mean)
+        )
+        return np.divide(error, size, out=np.zeros_like(error), where=size > 0).T
     moments = summary.outcomes.moments
     with np.errstate(all="ignore"):
         errors = summary.outcomes.standard_error() / abs(moments.mean)

@@ -1,14 +1,14 @@
 """Tiles on this machine: a pool of threads over its cores or its devices."""
 
 import os
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from itertools import cycle
 from typing import Any
 
-from jaxepi.batches import in_order
+from jaxepi.batches import Answer, Item, in_order
 from jaxepi.engine.backends.base import Worker
 from jaxepi.engine.execution.progress import Advance
 from jaxepi.engine.execution.work import run_tile
@@ -20,17 +20,23 @@ _TILES_A_THREAD = 8  # with fewer, threads would idle at the end, so they share 
 
 def on_threads(devices: Sequence[Any], plan: Plan, tiles: Iterable[TileId], advance: Advance) -> Generator[Summary]:
     """The tiles' summaries in order."""
+    return spread(lambda tile, worker: run_tile(plan, tile, worker, partial(advance, tile)), tiles, plan, devices)
+
+
+def spread(
+    function: Callable[[Item, Worker], Answer], items: Iterable[Item], plan: Plan, devices: Sequence[Any]
+) -> Generator[Answer]:
+    """`map`, with a worker for each item."""
     threads, worker = plan.settings.workers or _enough_threads(plan, devices), Worker()
     helpers = ThreadPoolExecutor(threads, thread_name_prefix="jaxepi")
     if threads > 1 and plan.blocks * plan.batches < _TILES_A_THREAD * threads:
         worker = replace(worker, threads=threads, map=helpers.map)
 
-    def run(task: tuple[TileId, Any]) -> Summary:
-        tile, device = task
-        return run_tile(plan, tile, replace(worker, device=device), partial(advance, tile))
+    def run(task: tuple[Item, Any]) -> Answer:
+        return function(task[0], replace(worker, device=task[1]))
 
     try:
-        yield from in_order(run, zip(tiles, cycle(devices[:threads])), threads)
+        yield from in_order(run, zip(items, cycle(devices[:threads])), threads)
     finally:
         worker.abandoned.value = 1
         helpers.shutdown(wait=False)

@@ -58,14 +58,23 @@ class Plan:
 
     @classmethod
     def of(
-        cls, settings: Settings, *, accelerator: bool = False, unknown: Sequence[str] = (), layout: Layout | None = None
+        cls,
+        settings: Settings,
+        *,
+        accelerator: bool = False,
+        unknown: Sequence[str] = (),
+        layout: Layout | None = None,
+        stepper: Stepper | None = None,
     ) -> Plan:
-        """Parameters named in `unknown` may be given any value later. By default the layout suits the run."""
+        """Parameters named in `unknown` may be given any value later. By default the layout suits the run.
+
+        The `stepper` of a plan that differs only in its steps or paths saves working it out again.
+        """
         model, points = settings.model, settings.points
         values = model.values()
         evaluate = points.evaluator(values)
         with located(model.place, ", "):
-            stepper = _stepper(settings, unknown, evaluate)
+            stepper = stepper or _stepper(settings, unknown, evaluate)
             equations = stepper.equations
             if isinstance(settings.scheme, CountScheme):
                 _require_whole_starts(equations, evaluate)
@@ -75,7 +84,7 @@ class Plan:
         lags = [delay.args[0] for delay in equations.delays]
         longest = max((settings.t_end if _uses(lag, unknown) else evaluate(lag).max() for lag in lags), default=0)
         stepper = replace(stepper, jumps=jumps_to_remember(equations, settings, evaluate, longest))
-        rows = (schedule.steps_within(longest) * settings.finest_division + _SPARE_ROWS) * bool(lags)
+        rows = (schedule.steps_within(longest) * settings.divisions[-1] + _SPARE_ROWS) * bool(lags)
         depth = _SHALLOWEST * 4 ** max(math.ceil(math.log(rows / _SHALLOWEST, 4)), 0) if lags else 0
         strata = max(equations.strata, 1)
         with_values = settings.needs_values
@@ -126,7 +135,7 @@ class Plan:
         if settings.paths == self.settings.paths and accelerator == self.accelerator and layout in (None, self.layout):
             return self
         with quietly():
-            return Plan.of(settings, accelerator=accelerator, layout=layout)
+            return Plan.of(settings, accelerator=accelerator, layout=layout, stepper=self.program.stepper)
 
     @property
     def program(self) -> Program:
@@ -139,6 +148,21 @@ class Plan:
     @cached_property
     def calls(self) -> list[Call]:
         return self.kernel.calls(self.schedule.calls)
+
+    @property
+    def saved_shape(self) -> tuple[int, int]:
+        """The variables and strata in a save."""
+        return len(self.settings.variables), max(self.program.equations.strata, 1)
+
+    @property
+    def work(self) -> int:
+        """In steps of one path in one stratum."""
+        return (
+            self.settings.paths
+            * len(self.settings.points)
+            * self.schedule.steps
+            * math.prod(self.program.equations.shape)
+        )
 
     @cached_property
     def delay_rows(self) -> int:

@@ -45,6 +45,7 @@ class Settings:
     saves: np.ndarray
     brownian_dt: float | None
     paths: int
+    paths_given: bool
     seed: int
     antithetic: bool
     variables: list[str]
@@ -59,7 +60,7 @@ class Settings:
     check_step: bool
     rtol: float | None
     accuracy: float | None
-    extrapolate: bool  # whether `accuracy` may, and once it has chosen, whether it does
+    extrapolate: bool
     max_paths: int | None = None  # the cap, once `rtol` or `accuracy` has decided `paths`
 
     @classmethod
@@ -110,6 +111,7 @@ class Settings:
             saves=saves,
             brownian_dt=read("brownian_dt", positive_number),
             paths=paths,
+            paths_given=values.get("paths") is not None,
             seed=read("seed", lambda n: whole_number(n, 0, 2**64 - 1), 0),
             antithetic=antithetic and noisy,
             variables=read("variables", _variables, list(model.declared.states)),
@@ -124,7 +126,7 @@ class Settings:
             check_step=read("check_step", flag, values.get("dt") is None) or bool(accuracy),
             rtol=rtol if noisy else None,
             accuracy=accuracy,
-            extrapolate=read("extrapolate", flag, True) and bool(accuracy),
+            extrapolate=read("extrapolate", flag, True),
         )
 
     @property
@@ -137,16 +139,17 @@ class Settings:
         return bool(self.quantiles or self.keep_paths or self.covariance or self.sampling == "sobol")
 
     @property
-    def finest_division(self) -> int:
-        """Into how many pieces a pilot cuts each step."""
-        return 4 if self.accuracy else 2 if self.check_step else 1
+    def divisions(self) -> list[int]:
+        """Into how many pieces a pilot cuts each step. A step and its half often see a condition at the same time."""
+        late = not self.noisy and any(event.condition for event in self.model.declared.events)
+        return [(8 if late else 2) ** k for k in range(3 if self.accuracy else 1 + self.check_step)]
 
     def stopped_at(self, paths: int) -> Settings:
         return replace(self, paths=paths, keep_paths=min(self.keep_paths, paths), max_paths=self.paths)
 
     def record(self) -> dict[str, Any]:
         """What a result says of how it was made. Its model holds the values, and its labels the sweep and saves."""
-        elsewhere = ("model", "points", "saves", "workers", "dt_given")
+        elsewhere = ("model", "points", "saves", "workers", "dt_given", "paths_given", "extrapolate")
         recorded = {name: value for name, value in vars(self).items() if name not in elsewhere}
         return {**recorded, "scheme": self.scheme.label}
 

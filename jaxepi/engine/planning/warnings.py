@@ -1,26 +1,14 @@
 """Runs that are well defined, but hardly what was meant."""
 
-from jaxepi.dynamics.time_scales import shortest_stay
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import quote, warn
 from jaxepi.model.expression import find, walk
 from jaxepi.model.switches import Switch, glides
-from jaxepi.schemes import SSA
-
-_STEPS_IN_A_STAY = 2  # with fewer, an epidemic's peak can be several percent off
 
 
 def warn_of_likely_mistakes(plan: Plan) -> None:
     settings, stepper = plan.settings, plan.program.stepper
     model, equations = settings.model, stepper.equations
-
-    if not settings.dt_given and settings.t_end and not isinstance(settings.scheme, SSA):
-        stay = shortest_stay(model, settings.points, equations)
-        if settings.dt * _STEPS_IN_A_STAY > stay:
-            warn(
-                f"{model.place}: the default step, {settings.dt:g}, is long beside the shortest mean "
-                f"stay in a compartment, {stay:.3g}, so the answer may be far off. Set dt to about {stay / 10:.1g}."
-            )
 
     for name in settings.points.sizes:  # a design may hold an idle parameter on purpose, as a control
         if name in model.parameters and name not in plan.swept:

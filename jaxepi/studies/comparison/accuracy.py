@@ -7,13 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxepi.results.moments import Estimate, Moments
+
 ROUNDING = 1e-12  # relative errors below this say nothing of a scheme
 _FITTED_STEPS = 4
-
-
-class Estimate(NamedTuple):
-    value: float = np.nan
-    sem: float = np.nan
 
 
 class Errors(NamedTuple):
@@ -74,14 +71,14 @@ def fitted_order(dts: Sequence[float], errors: Sequence[Estimate], floors: Seque
 
 
 def _strong(difference: np.ndarray) -> Estimate:
-    square = _largest((difference**2).mean(-1), _sem(difference**2))
+    square = _largest(*_mean(difference**2))
     root = square.value**0.5
     return Estimate(root, square.sem / (2 * root) if root else 0.0)
 
 
 def _gap(ours: np.ndarray, theirs: np.ndarray, coupled: bool) -> Estimate:
-    sem = _sem(ours - theirs) if coupled else np.hypot(_sem(ours), _sem(theirs))
-    return _largest(abs((ours - theirs).mean(-1)), sem)
+    gap = _mean(ours - theirs)
+    return _largest(abs(gap.value), gap.sem if coupled else np.hypot(_mean(ours).sem, _mean(theirs).sem))
 
 
 def _variance_gap(ours: np.ndarray, theirs: np.ndarray, coupled: bool) -> Estimate:
@@ -93,8 +90,8 @@ def _variance_gap(ours: np.ndarray, theirs: np.ndarray, coupled: bool) -> Estima
     return _gap(ours / size, theirs / size, coupled)
 
 
-def _sem(values: np.ndarray) -> np.ndarray:
-    return values.std(-1) / np.sqrt(values.shape[-1] - 1)
+def _mean(values: np.ndarray) -> Estimate:
+    return Moments.of_values(values).estimate()
 
 
 def _largest(errors: np.ndarray, sems: np.ndarray) -> Estimate:

@@ -30,6 +30,8 @@ _INSTEAD = {
     "sweep": "Compare at one parameter point at a time, with params=.",
     "outcomes": "Choose what the errors are measured on with variables=.",
     **dict.fromkeys(("quantiles", "covariance", "keep_paths", "antithetic", "rtol", "checkpoint"), "Leave it out."),
+    **dict.fromkeys(("accuracy", "extrapolate", "check_step"), "It measures the error of every step itself."),
+    "sampling": "Its standard errors need independent paths.",
 }
 
 

@@ -100,7 +100,7 @@ def _by_autodiff(response: Response, names: list[str]) -> tuple[np.ndarray, np.n
     model, simulated, how = response.model, response.simulated, "autodiff"
     values, slopes = np.empty(response.size), np.empty((len(names), response.size))
     if response.settings is not None:
-        plan = Plan.of(response.settings)
+        plan = Plan.of(response.settled())
         stepper, keys = plan.program.stepper, [name if name in model.parameters else start_key(name) for name in names]
         if response.run.get("backend") == "native":
             raise ModelError(f'{model.place}, backend: "native" has no gradients. Leave it out, or set step=0.05.')

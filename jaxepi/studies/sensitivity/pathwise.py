@@ -68,7 +68,7 @@ def means_and_slopes(plan: Plan, keys: Sequence[str], over_time: bool) -> tuple[
     """
     settings, steps = plan.settings, plan.schedule.single_steps()
     lanes = _LANES if settings.paths > 1 else 1
-    program = replace(plan.program, depth=plan.delay_rows)
+    program = replace(plan.program, depth=plan.delay_rows, most_parts=int(plan.schedule.stretches.parts.max()))
     data = plan.data(TileId(0, 0))
     directions = {name: np.stack([value * (name == key) for key in keys]) for name, value in data.shared.items()}
     rows = np.cumsum(np.append(plan.schedule.stretches.saved[0], steps.saved))[:-1]

@@ -12,9 +12,9 @@ from jaxepi.model.factors import magnitude
 from jaxepi.model.scope import before_events
 
 
-def sizes_of_terms(settings: Settings) -> tuple[list[float], list[float]]:
+def sizes_of_terms(settings: Settings, observed: Observations) -> tuple[list[float], list[float]]:
     """For the outcomes and the variables, with every compartment as large as the population; 0 if nothing cancels."""
-    model, observed = settings.model, Observations.of(settings.model, settings.variables, settings.outcomes)
+    model = settings.model
     constant, strata = settings.points.evaluator(model.values()), model.declared.strata
     population = sum(abs(constant(start)).max() for start in model.declared.starts)
 

@@ -1,0 +1,25 @@
+"""The bias of a step: estimating it from a pilot, and choosing a step by it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxepi.engine.accuracy.check import checked
+from jaxepi.engine.accuracy.choice import Choice
+from jaxepi.engine.accuracy.target import to_accuracy, with_paths_for
+from jaxepi.engine.execution.assemble import StepReport
+from jaxepi.engine.planning.plan import Plan
+from jaxepi.schemes import SSA
+
+
+def choose_step(plan: Plan, devices: Sequence[Any], keep: bool = False) -> Choice:
+    """The plan to run. A step that was given is kept, and so is any other if `keep`."""
+    settings = plan.settings
+    if not settings.check_step:
+        return Choice(plan)
+    if isinstance(settings.scheme, SSA) or not plan.schedule.steps:
+        return Choice(
+            with_paths_for(plan) if settings.accuracy else plan, StepReport(np.zeros(len(settings.variables)))
+        )
+    return (to_accuracy if settings.accuracy else checked)(plan, devices, keep or settings.dt_given)
