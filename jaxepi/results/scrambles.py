@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxepi.batches import batches
+
 SCRAMBLES = 32  # path i is of scramble i % 32
+_AT_ONCE = 1 << 15  # numbers, so that they stay in cache
 
 
 class Scrambles(NamedTuple):
@@ -23,13 +26,16 @@ class Scrambles(NamedTuple):
         before, after = first_path % SCRAMBLES, -(first_path + values.shape[-1]) % SCRAMBLES
         if before or after:
             values = np.pad(values, [*[(0, 0)] * mean.ndim, (before, after)], constant_values=np.nan)
+        rows, centres = values.reshape(mean.size, -1, SCRAMBLES), mean.reshape(-1, 1, 1)
+        paths, first, second = np.full((3, mean.size, SCRAMBLES), float(rows.shape[1]))
         with np.errstate(all="ignore"):
-            gaps = (values - mean[..., None]).reshape(*mean.shape, -1, SCRAMBLES)
-            paths = np.full((*mean.shape, SCRAMBLES), gaps.shape[-2])
-            if before or after or any_failed:
-                paths -= (lost := np.isnan(gaps)).sum(-2)
-                gaps[lost] = 0
-            return cls(mean, paths, np.einsum("...ks->...s", gaps), np.einsum("...ks,...ks->...s", gaps, gaps))
+            for some in batches(max(_AT_ONCE // values.shape[-1], 1), mean.size):
+                gaps = rows[some] - centres[some]
+                if before or after or any_failed:
+                    paths[some] -= (lost := np.isnan(gaps)).sum(1)
+                    gaps[lost] = 0
+                first[some], second[some] = np.einsum("cks->cs", gaps), np.einsum("cks,cks->cs", gaps, gaps)
+        return cls(mean, *(sums.reshape(*mean.shape, SCRAMBLES) for sums in (paths, first, second)))
 
     def about(self, centre: np.ndarray) -> Scrambles:
         with np.errstate(all="ignore"):

@@ -86,7 +86,8 @@ class Trial:
         """With the paths that the run itself will need, about."""
         settings, bias = self.plan.settings, self.bias
         shortfall = MARGIN * self._relative(bias.terms.value.sem).max() / (self.accuracy - self.allowed)
-        paths = max(bias.paths * shortfall ** (1.5 if settings.sampling == "sobol" else 2), _USUAL_PATHS)
+        even = settings.sampling == "sobol" and not self._jumping.any()  # so the error falls faster than 1 / √paths
+        paths = max(1.5 * bias.paths * shortfall ** (1.5 if even else 2), _USUAL_PATHS)
         return self.plan.work * min(paths / settings.paths, 1)
 
     def _double(self) -> None:

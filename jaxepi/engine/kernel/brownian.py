@@ -84,9 +84,14 @@ class Brownian:
 
         def draw(k: Any, reached: Noise) -> tuple[Increments, Noise]:
             own = stream._replace(step=stream.step + jnp.asarray(k).astype(u32))
-            whole, tilt = self.standard(own)
+            ahead = [outline.ahead(own.step) for outline in outlines]
+            if len(ahead) == 1 and not self.halves and most is None:  # a span's last step needs no random number
+                zeros = Increments(self.zeros(own, self.dtype), Noise(()))
+                whole, tilt = lax.cond(ahead[0][1] > 1, lambda: self.standard(own), lambda: zeros)
+            else:
+                whole, tilt = self.standard(own)
             if outlines:
-                whole = self._bridged(outlines, own.step, reached, whole)
+                whole = self._bridged(ahead, reached, whole)
                 whole, reached = whole.map(lambda z: z.astype(self.dtype)), reached + whole
             return Increments(whole * scale, tilt * scale), reached
 
@@ -102,11 +107,10 @@ class Brownian:
         zeros = self.zeros(stream, self.dtype)
         return lax.fori_loop(0, most or parts, add, (Increments(zeros, zeros if self.halves else Noise(())), reached))
 
-    def _bridged(self, outlines: Sequence[Outline], step: jax.Array, reached: Noise, fresh: Noise) -> Noise:
+    def _bridged(self, ahead: Sequence[tuple[jax.Array, jax.Array]], reached: Noise, fresh: Noise) -> Noise:
         """Unit normals, given what their sums must come to."""
         found: list[jax.Array] = []
-        for outline, (count, shape, _) in zip(outlines, self.groups):
-            sums, left = outline.ahead(step)
+        for (sums, left), (count, shape, _) in zip(ahead, self.groups):
             paths, share = sums.shape[:-1], 1 / left
             for target in jnp.moveaxis(sums.reshape(*paths, count, *shape), len(paths), 0):
                 k = len(found)

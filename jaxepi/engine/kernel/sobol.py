@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxepi.dynamics.arithmetic import matmul, polynomial
+from jaxepi.dynamics.lanes import row
 from jaxepi.engine.kernel.random import Stream, f32, minus_log, threefry, u32
 from jaxepi.results.scrambles import SCRAMBLES
 
@@ -40,21 +40,20 @@ class Components(NamedTuple):
 class Outline(NamedTuple):
     """Of a group of processes."""
 
-    sums: jax.Array  # (..., process, span), of the unit normals of the steps
+    sums: jax.Array  # (span, ..., process), of the unit normals of the steps
     steps: jax.Array
 
     def ahead(self, step: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The sums at the end of the span that `step` is in, and the steps left until then."""
-        step, spans = step.astype(float), jnp.minimum(self.sums.shape[-1], self.steps)
-        span = jnp.floor(step * spans / self.steps)
-        left = jnp.maximum(jnp.ceil((span + 1) * self.steps / spans) - step, 1)
-        sums = lax.dynamic_index_in_dim(self.sums, span.astype(jnp.int32), -1, False, allow_negative_indices=False)
-        return sums.astype(float), left
+        step, spans = step.astype(float), jnp.minimum(len(self.sums), self.steps)
+        span = jnp.floor((step * spans + 0.5) * (1 / self.steps))  # the halves keep rounding from deciding
+        left = jnp.maximum(jnp.ceil(((span + 1) * self.steps - 0.5) * (1 / spans)) - step, 1)
+        return row(self.sums, span.astype(jnp.int32)).astype(float), left
 
 
 def outline(stream: Stream, components: Components) -> jax.Array:
     """One path's `Outline.sums`."""
-    return stream.map(lambda rows: matmul(components.basis, normals(stream, rows).ravel()), components.rows)
+    return stream.map(lambda rows: matmul(components.basis, normals(stream, rows).ravel()), components.rows).T
 
 
 def normals(stream: Stream, rows: jax.Array) -> jax.Array:

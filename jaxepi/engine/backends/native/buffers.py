@@ -1,5 +1,9 @@
 """The memory that the native loop reads and writes for one tile."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -23,12 +27,12 @@ class Buffers:
         if shape.over_points:
             self.points = -(-self.points // lanes) * lanes
         else:
-            self.paths = vectors * lanes
+            self.paths = (vectors | 1) * lanes  # rows a power of two apart would fight over a few lines of the cache
         self.tile = (self.paths, self.points) if shape.over_points else (self.points, self.paths)
 
-        size = vectors * across * (record + int(data.rows) * ring_row) + ALIGNMENT
-        self.carry = (np.zeros if program.depth else np.empty)(size, np.uint8)
-        self.outlines = np.empty((across if shape.over_points else vectors) * outline + ALIGNMENT, np.uint8)
+        size = vectors * across * (record + int(data.rows) * ring_row)
+        self.carry = _aligned((size,), np.uint8, np.zeros if program.depth else np.empty)
+        self.outlines = _aligned((across if shape.over_points else vectors, outline), np.uint8)
         self.marks = np.zeros(self.tile, np.int32)
         observations, strata = program.stepper.observations, max(program.equations.strata, 1)
         self.saves = self._outputs(self.rows, len(observations.variables), strata)
@@ -42,7 +46,7 @@ class Buffers:
     def _outputs(self, rows: int, *cells: int) -> tuple[np.ndarray, np.ndarray]:
         program, parts = self.kernel.program, 1 if self.shape.over_points else self.parts
         sums = np.zeros((parts, rows, 1 + 2 * program.antithetic, *cells, SUMS, self.points))
-        values = np.empty((rows * self.kernel.with_values, *cells, *self.tile), program.dtype)
+        values = _aligned((rows * self.kernel.with_values, *cells, *self.tile), program.dtype)
         if self.data.points < self.kernel.layout.points:
             values.fill(np.nan)
         return sums, values
@@ -50,13 +54,13 @@ class Buffers:
     def arguments(self, call: Call, step: int, starts: bool, ends: bool) -> Arguments:
         if not starts:
             self.saves[0].fill(0)
-        data, kept = self.data, [-(-a.ctypes.data // ALIGNMENT) * ALIGNMENT for a in (self.carry, self.outlines)]
-        arrays = call.table, self.shared, self.swept, self.marks, *self.saves, *self.outcomes
+        data = self.data
+        arrays = self.carry, self.outlines, call.table, self.shared, self.swept, self.marks, *self.saves, *self.outcomes
         return Arguments._make(
             [
                 *(0, self.parts, *data.key, data.first_path, data.paths, data.points, data.rows),
                 *(int(data.averaged), self.kernel.with_values),
-                *(call.rows, step, starts, ends, self.rows, self.points, self.paths, *kept),
+                *(call.rows, step, starts, ends, self.rows, self.points, self.paths),
                 *(array.ctypes.data for array in arrays),
             ]
         )
@@ -74,3 +78,9 @@ class Buffers:
 
     def _by_point(self, array: np.ndarray) -> np.ndarray:
         return (array.swapaxes(-1, -2) if self.shape.over_points else array)[..., : self.kernel.layout.points, :]
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any, make: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = make(size + ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)

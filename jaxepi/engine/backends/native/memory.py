@@ -41,6 +41,9 @@ class Stored:
     def __getitem__(self, index: Value) -> Stored:
         return replace(self.window([index], self.shape[1:]), strides=self.strides[1:])
 
+    def transpose(self, axes: Sequence[int]) -> Stored:
+        return replace(self, shape=tuple(self.shape[i] for i in axes), strides=tuple(self.strides[i] for i in axes))
+
     def load(self) -> np.ndarray:
         return build(self.shape, lambda index: self._entry(self._address(index)))
 

@@ -17,7 +17,7 @@ from jaxepi.engine.backends.native.code import BOOL, INT64, Code, Unsupported, V
 from jaxepi.engine.backends.native.memory import Stored, build, constants, entries, only, row_by_row, shape_and_type
 
 Rule = Callable[..., Any]
-_ROWS_WRITTEN_OUT = 8
+_ROWS_WRITTEN_OUT, _SUMS_SIDE_BY_SIDE = 8, 4
 
 
 def _bits(x: Value) -> Value:
@@ -193,8 +193,14 @@ def _dot(code: Code, a: Any, b: Any, *, dimension_numbers: Any, preferred_elemen
     if batched[0] or len({shape_and_type(a)[1], shape_and_type(b)[1], preferred_element_type} - {None}) > 1:
         raise Unsupported("it has no matrix product that is batched or of mixed types")
     if isinstance(a, Stored) and len(a.shape) == 2 and summed[0] == (1,) and a.shape[0] > _ROWS_WRITTEN_OUT:
-        return row_by_row(code, a.shape[0], lambda row: ((), [np.tensordot(a[row].load(), b, ([0], summed[1]))]))[1][0]
+        return row_by_row(code, a.shape[0], lambda row: ((), [_row_times(a[row].load(), b, summed[1])]))[1][0]
     return np.tensordot(entries(a), b, summed)
+
+
+def _row_times(row: np.ndarray, b: np.ndarray, axes: Any) -> np.ndarray:
+    """In several sums side by side, as one would wait on each of its additions."""
+    b, count = np.moveaxis(b, axes, [0]), min(_SUMS_SIDE_BY_SIDE, len(row))
+    return entries(reduce(np.add, (np.tensordot(row[k::count], b[k::count], 1) for k in range(count))))
 
 
 def _dynamic_slice(code: Code, x: np.ndarray | Stored, *starts: Any, slice_sizes: Any) -> np.ndarray:
@@ -213,13 +219,13 @@ def _dynamic_slice(code: Code, x: np.ndarray | Stored, *starts: Any, slice_sizes
 
 
 # On whole arrays, after the Code. Most are handed NumPy arrays of Values.
-TAKE_STORED = {"dynamic_slice", "dot_general"}
+TAKE_STORED = {"dynamic_slice", "dot_general", "transpose"}
 ON_ARRAYS: dict[str, Rule] = {
     "iota": lambda code, *, dtype, shape, dimension: constants(code, np.indices(shape)[dimension], dtype),
     "broadcast_in_dim": _broadcast,
     "reshape": lambda _, x, *, new_sizes, dimensions: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
     "squeeze": lambda _, x, *, dimensions: x.squeeze(dimensions),
-    "transpose": lambda _, x, *, permutation: x.transpose(permutation),
+    "transpose": lambda _, x, *, permutation: (x if isinstance(x, Stored) else entries(x)).transpose(permutation),
     "rev": lambda _, x, *, dimensions: np.flip(x, dimensions),
     "tile": lambda _, x, *, reps: np.tile(x, reps),
     "slice": _slice,

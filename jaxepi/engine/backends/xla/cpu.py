@@ -1,5 +1,6 @@
 """What XLA's CPU code generator needs in order to run large strata well. Nothing here changes a number."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -27,6 +28,10 @@ class StoredStream(Stream):
         shape = jnp.broadcast_shapes(jnp.shape(paths), jnp.shape(channels))
         both = lax.cond(self.key[0] | 1 > 0, draw, lambda: jnp.zeros(shape, jnp.complex64))
         return jnp.real(both), jnp.imag(both)
+
+    def map(self, function: Callable[[jax.Array], jax.Array], rows: jax.Array) -> jax.Array:
+        """A row at a time, so that the paths lie along the vector lanes."""
+        return lax.map(function, rows)
 
 
 @cache

@@ -85,7 +85,9 @@ class Tile:
         def outline(own: jax.Array) -> tuple[list[jax.Array], Noise]:
             return self.program.outline(self.stream._replace(paths=own), self.data.components)
 
-        return Carry(path, past, *jax.vmap(outline)(self.stream.paths), jnp.zeros(()), jnp.zeros((), u32))
+        return Carry(
+            path, past, *jax.vmap(outline, out_axes=(1, 0))(self.stream.paths), jnp.zeros(()), jnp.zeros((), u32)
+        )
 
     def step(self, carry: Carry, stop: Scalar, dt: Scalar, parts: jax.Array, wanted: Any = None) -> Carry:
         """One step of the schedule, to `stop`. One that is not `wanted` only pads a loop, and changes nothing."""
