@@ -1,4 +1,4 @@
-"""The bias of a Diffrax solver in the mean of I on `nipah`, against a fine solution on the same Brownian paths."""
+"""A Diffrax solver's bias in the mean and variance of I on `nipah`, against a fine solution on the same paths."""
 
 from functools import cache, partial
 from typing import ClassVar
@@ -38,8 +38,8 @@ class Recorded(diffrax.AbstractBrownianPath):
 
 
 @cache
-def _reference(paths: int) -> tuple[jax.Array, jax.Array, float]:
-    """Antithetic paths, their integrals, and the mean by exact noise between half-steps of the midpoint rule."""
+def _reference(paths: int, sigma: float) -> tuple[jax.Array, jax.Array, np.ndarray]:
+    """Antithetic paths, their integrals, and the moments by exact noise between half-steps of the midpoint rule."""
     increments = np.random.default_rng(0).normal(0, _FINE**0.5, (FINE_STEPS, 4, paths // 2))
     increments = np.concatenate([increments, -increments], -1)
 
@@ -47,22 +47,27 @@ def _reference(paths: int) -> tuple[jax.Array, jax.Array, float]:
         return y + _FINE / 2 * drift(0, y + _FINE / 4 * drift(0, y, None), None)
 
     def step(y, increment):
-        return half_step(half_step(y) * jnp.exp(SIGMA * increment - SIGMA**2 * _FINE / 2)), None
+        return half_step(half_step(y) * jnp.exp(sigma * increment - sigma**2 * _FINE / 2)), None
 
     end = jax.lax.scan(step, jnp.tile(jnp.array(START)[:, None], paths), increments)[0]
     values = np.concatenate([0 * increments[:1], increments.cumsum(0)])
-    return jnp.asarray(values), jnp.asarray(_FINE * (values.cumsum(0) - values / 2)), float(end[2].mean())
+    return (
+        jnp.asarray(values),
+        jnp.asarray(_FINE * (values.cumsum(0) - values / 2)),
+        np.array([end[2].mean(), end[2].var()]),
+    )
 
 
 @partial(jax.jit, static_argnums=0)
-def _mean(solver, values, integrals, dt):
+def _moments(solver, values, integrals, dt, sigma):
     def path(values, integrals):
-        return diffrax_path(solver, Recorded(values, integrals, levy_area(solver)), dt, (T_END,), SIGMA)[0, 2]
+        return diffrax_path(solver, Recorded(values, integrals, levy_area(solver)), dt, (T_END,), sigma)[0, 2]
 
-    return jax.vmap(path, -1)(values, integrals).mean()
+    ends = jax.vmap(path, -1)(values, integrals)
+    return jnp.stack([ends.mean(), ends.var()])
 
 
-def relative_bias(solver: diffrax.AbstractSolver, paths: int, steps: int) -> float:
+def relative_bias(solver: diffrax.AbstractSolver, paths: int, steps: int, sigma: float = SIGMA) -> np.ndarray:
     with jax.enable_x64(True):
-        values, integrals, truth = _reference(paths)
-        return float(_mean(solver, values, integrals, T_END / steps)) / truth - 1
+        values, integrals, truth = _reference(paths, sigma)
+        return np.asarray(_moments(solver, values, integrals, T_END / steps, sigma)) / truth - 1

@@ -26,7 +26,10 @@ def run(scale: float) -> Iterator[Row]:
     contestants = {name: partial(_ours, name, count, paths) for name, count in steps.items()}
 
     solvers = {kind.__name__: kind() for kind in SOLVERS}
-    steps |= {name: _fewest_steps(partial(bias.relative_bias, solver, sample // 2)) for name, solver in solvers.items()}
+    steps |= {
+        name: _fewest_steps(lambda n, solver=solver: bias.relative_bias(solver, sample // 2, n)[0])
+        for name, solver in solvers.items()
+    }
     heat = race({name: partial(_theirs, solver, steps[name], 2 * sample) for name, solver in solvers.items()}, 3)
     best = min(heat, key=lambda name: heat[name].seconds)
     contestants[best] = partial(_theirs, solvers[best], steps[best], paths)

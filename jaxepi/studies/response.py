@@ -188,7 +188,7 @@ class Response:
             return "the solution without noise"
         if self.settings.paths == 1:
             return "one noisy path, on the same random numbers at every point"
-        count = f"{self.run.get('paths', self.settings.paths):,} paths"
+        count = f"{int(self.run.get('paths', self.settings.paths)):,} paths"
         return f"the {_STATISTICS[self.statistic]} over {count}, on the same random numbers at every point"
 
     def dataset(self, arrays: Mapping[str, np.ndarray], rows: Mapping[str, Any], **attrs: Any) -> xr.Dataset:

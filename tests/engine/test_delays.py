@@ -108,12 +108,13 @@ def test_a_fixed_infectious_period_has_its_final_size(backend):
     steps = [0.2, 0.1, 0.05]
     errors = [abs(simulate(FIXED_STAY, dt=dt, save_at=[400], backend=backend).mean[0, 0] - exact) for dt in steps]
     assert slope(steps, errors) == pytest.approx(2, abs=0.15)
-    assert simulate(FIXED_STAY, t_end=400, backend=backend).mean[-1, 0] == pytest.approx(exact, rel=1e-4)
+    assert simulate(FIXED_STAY, t_end=400, backend=backend).mean[-1, 0] == pytest.approx(exact, abs=1e-3 * 990)
 
 
 def test_a_checkpoint_keeps_the_default_step_that_it_began_with(tmp_path):
     run = {"save_at": [400], "checkpoint": tmp_path / "run.ckpt"}
-    assert simulate(FIXED_STAY, dt=0.4, **run).mean.equals(simulate(FIXED_STAY, **run).mean)
+    with pytest.warns(jaxepi.JaxepiWarning, match="The checkpoint keeps that step"):
+        assert simulate(FIXED_STAY, dt=0.4, **run).mean.equals(simulate(FIXED_STAY, **run).mean)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from pathlib import Path
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -78,11 +79,11 @@ def roadrunner_values(path, times, names=None):
     return np.array(peer.simulate(times=list(times), selections=names)), names
 
 
-def biomodel_error(path):
+def biomodel_error(path, run=MappingProxyType({"dt": STEP, "scheme": "rk4"})):
     """The largest error in a species over 200 units of time, relative to that species' largest value."""
     model, times = jaxepi.load(path), np.arange(201.0)
     theirs, names = roadrunner_values(path, times)
-    ours = jaxepi.simulate(model, dt=STEP, scheme="rk4", save_at=times, variables=names).mean.values
+    ours = jaxepi.simulate(model, save_at=times, variables=names, **run).mean.values
     defined = np.isfinite(theirs)  # 0 / 0 is NaN there and 0 here
     scale = np.where(defined, abs(theirs), 0).max(0)
     return (abs(ours - theirs) / np.where(scale == 0, 1, scale))[defined].max()

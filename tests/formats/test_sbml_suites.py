@@ -4,6 +4,7 @@ import pytest
 
 import jaxepi
 from tests.formats.sbml_suites import MEAN_ALARM, TOLERANCE, VARIANCE_ALARM, biomodel_error, dsmts_scores, petab_error
+from tests.support import slow
 
 DSMTS = {
     "a compartment of size 2": "00011",
@@ -35,3 +36,8 @@ def test_no_published_model_is_refused(shared_data):
     paths = [*shared_data.glob("biomodels/*.xml"), *shared_data.glob("*/*/*.xml")]
     assert paths
     assert all(jaxepi.load(path).compartments for path in paths)
+
+
+@pytest.mark.parametrize("number", [955, 957, 958, *slow(249, 950, 956, 963, 969, 981, 982, 988)])
+def test_biomodels_with_default_settings(shared_data, number):
+    assert biomodel_error(shared_data / "biomodels" / f"BIOMD0000000{number}.xml", {}) <= 0.002
