@@ -17,6 +17,7 @@ from .model import Model as Model
 from .results import Result as Result
 from .results import open_result as open_result
 from .studies.comparison import compare as compare
+from .studies.comparison.overlay import plot_schemes as plot_schemes
 from .studies.fuzzy import Trapezoidal as Trapezoidal
 from .studies.fuzzy import Triangular as Triangular
 from .studies.fuzzy import fuzzy as fuzzy

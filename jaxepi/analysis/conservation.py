@@ -18,7 +18,7 @@ _ROUNDING = 1e-13
 def counters(problem: Problem) -> np.ndarray:
     """The state variables that no rate reads and nothing bounds, such as a running total of cases."""
     flows = problem.equations.flows
-    if all(sum(units for _, units in flow.change) == 0 for flow in flows):
+    if all(sum(units for _, units in flow.change) == 0 for flow in flows if not (flow.route or flow.arrivals)):
         return problem.mask([])
     return ~problem.mask(list(compartments_read([flow.rate for flow in flows])))
 

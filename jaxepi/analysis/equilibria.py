@@ -51,7 +51,7 @@ def equilibrium(
         where = f" at {missing:,} of {len(x):,} points" if problem.points.columns else ""
         problem.note(f"there is no {kind.replace('_', '-')} equilibrium{where}.")
     coords = {"variable": problem.equations.names, **model.strata}
-    return problem.label(kind, x.reshape(len(x), -1, *problem.equations.shape), coords)
+    return problem.label(kind, x.reshape(len(x), -1, *map(len, model.strata.values())), coords)
 
 
 def at_kind(problem: Problem, kind: str) -> Problem:

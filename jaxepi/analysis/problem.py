@@ -53,7 +53,7 @@ class Problem:
                 f"{model.place}: analysis takes up to {MAX_SIZE:,} state variables, and this model has "
                 f"{problem.size:,}. Use fewer strata."
             )
-        for assumption in _assumptions(equations):
+        for assumption in _assumptions(equations, model.declared.numbers.t_start):
             warn(f"{model.place}: {assumption}")
             problem.note(assumption)
         return problem
@@ -96,8 +96,7 @@ class Problem:
 
     def constant(self, expressions: Sequence[Any], shape: tuple[int, ...] = ()) -> np.ndarray:
         """Constant expressions, each of this shape, end to end."""
-        columns = {name: column[self.rows] for name, column in self.points.columns.items()}
-        evaluate = Points({"point": len(self)}, {}, columns).evaluator(self.values)
+        evaluate = self.points.at(self.rows).evaluator(self.values)
         return np.vstack([np.broadcast_to(evaluate(expr), (*shape, len(self))) for expr in expressions]).T
 
     def lags(self) -> np.ndarray:
@@ -169,14 +168,15 @@ class Problem:
         return labelled.assign_attrs(notes="\n".join(dict.fromkeys(self.notes))) if self.notes else labelled
 
 
-def _assumptions(equations: Equations) -> list[str]:
+def _assumptions(equations: Equations, t_start: float) -> list[str]:
     """What stopping the clock leaves out."""
-    timed = [quote(flow.name) for flow in equations.flows if "time" in flow.rate.reads]
+    timed = [*dict.fromkeys(quote(f.name) for f in equations.flows if "time" in f.rate.reads and not f.arrivals)]
     timed += ["the noise"] * any("time" in shake.amplitude.reads for shake in equations.shakes)
     assumptions = []
     if timed:
         assumptions.append(
-            f"rates depend on time ({', '.join(timed)}). The analysis assumes that they keep their values at t = 0."
+            f"rates depend on time ({', '.join(timed)}). The analysis assumes "
+            f"that they keep their values at t = {t_start:g}."
         )
     if equations.events:
         assumptions.append("the analysis leaves out the events, and assumes that parameters keep their first values.")

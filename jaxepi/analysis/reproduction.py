@@ -134,7 +134,7 @@ def numbers_at(problem: Problem, x: np.ndarray, groups: dict[str, np.ndarray]) -
 
 def _split_by_stratum(problem: Problem, groups: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Strata that never infect each other are strains of their own."""
-    (labels,) = problem.model.strata.values()
+    labels = problem.model.declared.scope.strata.labels()
 
     def mixing(problem: Problem) -> np.ndarray:
         x, mixes = invaded_state(problem).x, []

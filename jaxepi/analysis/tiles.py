@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxepi.batches import batches, filled
 from jaxepi.dynamics import Equations, State, System
-from jaxepi.model.expression import TIME
+from jaxepi.model.expression import T_START, TIME
 from jaxepi.model.inputs import Series
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
@@ -40,8 +40,8 @@ class PointTile:
         return {name: part.reshape(shape) for (name, shape), part in zip(self.shapes, jnp.split(numbers, ends))}
 
     def system(self, values: Mapping[str, jax.Array]) -> System:
-        """One point's equations, with the clock stopped at zero."""
-        return System.of(self.equations, values, self.series, jnp.float64).knowing({TIME: jnp.zeros(())})
+        """One point's equations, with the clock stopped at the start."""
+        return System.of(self.equations, values, self.series, jnp.float64).knowing({TIME: values[T_START.value]})
 
     def each(self, function: Callable[..., State], x: jax.Array, *arguments: Any) -> jax.Array:
         """`function(system, state, *arguments)` at each point, with the states flat.

@@ -1,5 +1,6 @@
 """Options that several commands share, and the reading of their text."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import wraps
 from pathlib import Path
@@ -13,13 +14,16 @@ from jaxepi import tables
 from jaxepi.errors import ModelError, located, quote
 from jaxepi.formats import catalog
 from jaxepi.model import Model
-from jaxepi.model.points import MAX_POINTS
+from jaxepi.model.points import MAX_POINTS, design_names
+from jaxepi.model.strata import split_part
 from jaxepi.model.values import finite_number, refuse_repeats, whole_number
 from jaxepi.results.figures import PICTURE_SUFFIXES
 from jaxepi.results.files import require_writable
 from jaxepi.results.result import SUFFIXES
+from jaxepi.tables.dates import as_date
 
 Command = Callable[..., None]
+_NAMED = re.compile(r"((?:\[[^]]*]|[^=])*)(=?)(.*)", re.DOTALL)  # as in beta[age=65+]=0.5
 
 
 def number(text: str) -> float:
@@ -39,6 +43,18 @@ def numbers(text: str) -> list[float]:
     with located("the COUNT of FIRST:LAST:COUNT"):
         values = np.linspace(first, last, whole_number(count, 2, MAX_POINTS))
     return [float(f"{value:.15g}") for value in values]
+
+
+def time(text: str) -> float | str:
+    return text.strip() if as_date(text) else number(text)
+
+
+def times(text: str) -> list[Any]:
+    return list(map(time, text.split(","))) if any(map(as_date, text.split(","))) else numbers(text)
+
+
+def lists(text: str) -> list[str]:
+    return [] if text.strip() in ("", "none") else names(text)
 
 
 def names(text: str) -> list[str]:
@@ -72,7 +88,7 @@ def named(read: Callable[[str], Any]) -> Callable[..., Any]:
         pairs = []
         for text in texts:
             with located(f"{option.opts[0]} {quote(text)}"):
-                name, equals, value = (part.strip() for part in text.partition("="))
+                name, equals, value = (part.strip() for part in _NAMED.fullmatch(text).groups())  # type: ignore[union-attr]
                 if not (name and equals and value) or value.startswith("=") or name[-1] in "<>!":
                     raise ModelError(f"write it as {option.metavar}.")
                 pairs.append((name, read(value)))
@@ -98,7 +114,7 @@ def with_model(command: Command) -> Command:
     @wraps(command)
     def loading(model: str, scenario: str | None, values: dict[str, float] | None, **options: Any) -> None:
         loaded, values = catalog.load(model, scenario), values or {}
-        starts = {name: values.pop(name) for name in list(values) if name in loaded.compartments}
+        starts = {name: values.pop(name) for name in list(values) if split_part(name)[0] in loaded.compartments}
         command(model=loaded.replace(params=values, initial=starts), **options)
 
     return loading
@@ -124,7 +140,7 @@ def with_sweep(command: Command) -> Command:
         if design is not None:
             if sweep is not None:
                 raise ModelError("give --sweep or --design, not both.")
-            known = [*model.parameters, *model.compartments]
+            known = design_names(design, [*model.parameters, *model.compartments], model.strata)
             sweep = pd.DataFrame(tables.read_design(design, names=known, **reading))
         command(model=model, sweep=sweep, **options)
 
@@ -135,7 +151,9 @@ def with_ensemble(command: Command) -> Command:
     """Adds the options that every simulating command passes on to `simulate`."""
     options = [
         click.option("--noise", help="environmental, demographic, both or none."),
-        click.option("--t-end", type=float, help="When to stop."),
+        click.option("--t-start", callback=parsed(time), metavar="TIME", help="When to start: a number or a date."),
+        click.option("--t-end", callback=parsed(time), metavar="TIME", help="When to stop."),
+        list_option("--by", read=lists, metavar="LISTS", help='The lists of strata to report by; "none" for totals.'),
         click.option("--paths", callback=parsed(number), metavar="N", help="How many paths."),
         click.option("--seed", type=int, help="The random seed."),
         click.option("--workers", type=int, help="How many threads; every core by default."),
@@ -158,7 +176,7 @@ def output_option(flag: str, suffixes: Sequence[str], content: str) -> Callable[
 out_option = output_option("--out", SUFFIXES, "the result")
 plot_option = output_option("--plot", PICTURE_SUFFIXES, "a picture")
 save_every_option = click.option("--save-every", type=float, help="The time between saves.")
-save_at_option = list_option("--save-at", read=numbers, metavar="TIMES", help="The times to save, as in 0,7,30.")
+save_at_option = list_option("--save-at", read=times, metavar="TIMES", help="The times to save, as in 0,7,30.")
 variables_option = list_option(
     "--variables", read=names, metavar="NAMES", help="What to follow over time, as in I,infection."
 )

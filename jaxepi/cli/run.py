@@ -9,6 +9,8 @@ from jaxepi.cli.cluster import with_scheduler
 from jaxepi.cli.options import (
     dt_option,
     list_option,
+    named,
+    names,
     numbers,
     out_option,
     outcome_option,
@@ -46,19 +48,30 @@ from jaxepi.results.files import outcomes_path
 @click.option("--accuracy", type=float, help="Pick the step, the sampling and the paths for this relative error.")
 @click.option("--extrapolate/--no-extrapolate", default=None, help="Whether --accuracy may extrapolate the means.")
 @click.option("--check-step/--no-check-step", default=None, help="Estimate the step's bias; by default, without --dt.")
+@click.option(
+    "--draw", multiple=True, metavar="NAME=DISTRIBUTION", callback=named(str), help="Such as 'beta=uniform(2, 5)'."
+)
+@click.option("--draws", metavar="FILE", help="A table of parameter values, whose rows the paths take in turn.")
+@list_option("--scenarios", read=names, metavar="NAMES", help="Several of the model's scenarios, on the same paths.")
+@click.option("--baseline", help="The scenario to take from the others, path by path.")
+@click.option("--log", is_flag=True, help="Give the picture a logarithmic scale.")
 @click.option("--dtype", help="float64 or float32.")
 @click.option("--checkpoint", metavar="PATH", help="A file that keeps the progress. The same command resumes from it.")
 @with_scheduler
 @out_option
 @plot_option
-def run(model: Model, out: Path | None, plot: Path | None, checkpoint: str | None, **arguments: Any) -> None:
+def run(
+    model: Model, out: Path | None, plot: Path | None, checkpoint: str | None, log: bool, draw: Any, **arguments: Any
+) -> None:
     """Run an ensemble and print its statistics at the last save."""
     outputs = [path.resolve() for path in (out, out and outcomes_path(out), plot) if path]
     if checkpoint and Path(checkpoint).expanduser().resolve() in outputs:
         raise ModelError(f"--checkpoint: the output would overwrite {checkpoint}. Name another file, such as run.ckpt.")
-    result = simulate(model, checkpoint=checkpoint, **arguments)
+    if draw and arguments["draws"]:
+        raise ModelError("give --draw or --draws, not both.")
+    result = simulate(model, checkpoint=checkpoint, **arguments | {"draws": draw or arguments["draws"]})
     if out is not None:
         result.save(out)
     click.echo(result)
     if plot is not None:
-        result.plot(plot)
+        result.plot(plot, log=log)

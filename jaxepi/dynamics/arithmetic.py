@@ -51,3 +51,9 @@ def polynomial(coefficients: Sequence[Any], x: jax.Array) -> jax.Array:
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
+
+
+def take(vector: jax.Array, positions: Any, axis: int = 0) -> jax.Array:
+    """At fixed positions that are known to be inside it, which spares every check."""
+    numbers = jax.lax.GatherDimensionNumbers((), (axis,), (axis,))
+    return jax.lax.gather(vector, positions[..., None].astype("int32"), numbers, (1,), mode="promise_in_bounds")

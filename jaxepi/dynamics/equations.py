@@ -13,9 +13,9 @@ from jaxepi.errors import ModelError, quote, require_known
 from jaxepi.model.bounds import Interval, bounds
 from jaxepi.model.declarations import moving
 from jaxepi.model.events import Event
-from jaxepi.model.expression import TIME, ZERO, Expr, find, node, substitute, walk
+from jaxepi.model.expression import T_START, TIME, Expr, find, node, substitute, walk
 from jaxepi.model.factors import magnitude, per_capita
-from jaxepi.model.flows import Change, Flow, Move, moves_of
+from jaxepi.model.flows import Change, Direction, Flow, directions_of
 from jaxepi.model.model import Model
 from jaxepi.model.noise import NOISE_KINDS, Shake, demographic_noise
 from jaxepi.model.points import Points
@@ -43,6 +43,7 @@ class Equations:
     signed: frozenset[int] = frozenset()  # the compartments that may be negative
     followed: tuple[Expr, ...] = ()  # those of `observed` that are read along the whole path
     counts: bool = False  # whether the flows move whole individuals
+    overdispersion: tuple[tuple[int, Expr], ...] = ()  # for those: flows, and the intensity of their gamma noise
 
     @classmethod
     def of(
@@ -54,10 +55,10 @@ class Equations:
         tallied: Sequence[str] = (),
         observed: Sequence[Expr] = (),
         followed: Sequence[Expr] = (),
-        unknown: Sequence[str] = (),
+        unknown: Mapping[str, Interval] = {},
         counts: bool = False,
     ) -> Equations:
-        """The equations at `points`. Parameters named in `unknown` may take any value later."""
+        """The equations at `points`. Parameters named in `unknown` may take any value within their bounds later."""
         declared = model.declared
         require_known("kind of noise", [noise], NOISE_KINDS)
         if noise in ("environmental", "both") and not declared.shakes:
@@ -92,9 +93,14 @@ class Equations:
             signed=declared.signed,
             followed=tuple(followed),
             counts=counts,
+            overdispersion=tuple(
+                (s.flow, s.overdispersion)
+                for s in declared.shakes
+                if counts and s.flow is not None and s.overdispersion
+            ),
         )
         lowest = _lower_bounds(equations, model, points, unknown)
-        reversible = tuple(not lowest(flow.rate) >= 0 for flow in flows)
+        reversible = tuple(not (flow.route or flow.arrivals or lowest(flow.rate) >= 0) for flow in flows)
         for flow in (
             flow for flow, back in zip(flows, reversible) if both_ways and back and flow.two_way and flow.change
         ):
@@ -115,21 +121,23 @@ class Equations:
         return tuple(node("state", value=i, rank=len(self.shape)) for i in range(len(self.names)))
 
     @cached_property
-    def moves(self) -> tuple[Move, ...]:
-        return tuple(m for flow, back in zip(self.flows, self.reversible) for m in moves_of(flow, self.states, back))
+    def directions(self) -> tuple[Direction, ...]:
+        return tuple(
+            m for flow, back in zip(self.flows, self.reversible) for m in directions_of(flow, self.states, back)
+        )
 
     @cached_property
-    def entries(self) -> list[list[tuple[Move, float]]]:
+    def entries(self) -> list[list[tuple[Direction, float]]]:
         """For each compartment, the moves that fill it and by how many units."""
-        return self._by_compartment((move, move.targets) for move in self.moves)
+        return self._by_compartment((move, move.targets) for move in self.directions)
 
     @cached_property
-    def exits(self) -> list[list[tuple[Move, float]]]:
+    def exits(self) -> list[list[tuple[Direction, float]]]:
         """For each compartment, the moves that drain it and by how many units."""
-        return self._by_compartment((move, move.sources) for move in self.moves)
+        return self._by_compartment((move, move.sources) for move in self.directions)
 
-    def _by_compartment(self, changes: Iterable[tuple[Move, Change]]) -> list[list[tuple[Move, float]]]:
-        lists: list[list[tuple[Move, float]]] = [[] for _ in self.names]
+    def _by_compartment(self, changes: Iterable[tuple[Direction, Change]]) -> list[list[tuple[Direction, float]]]:
+        lists: list[list[tuple[Direction, float]]] = [[] for _ in self.names]
         for move, change in changes:
             for i, units in change:
                 lists[i].append((move, units))
@@ -141,6 +149,7 @@ class Equations:
         return (
             *(flow.rate for flow in self.flows),
             *(shake.amplitude for shake in self.shakes),
+            *(intensity for _, intensity in self.overdispersion),
             *(expr for event in self.events for expr in event.expressions()),
         )
 
@@ -152,7 +161,7 @@ class Equations:
     def lagged_history(self) -> dict[Expr, Expr]:
         """For each delay(), what it gives until its lag has passed."""
         return {
-            d: substitute(self.history[d.value], {TIME: node("min", node("-", TIME, d.args[0]), ZERO)})
+            d: substitute(self.history[d.value], {TIME: node("min", node("-", TIME, d.args[0]), T_START)})
             for d in self.delays
         }
 
@@ -165,7 +174,7 @@ class Equations:
     def watched(self) -> list[Expr]:
         """The expressions that matter at every instant."""
         declared = [shake.amplitude for shake in self.shakes if shake.process < self.environmental]
-        rates = [*(flow.rate for flow in self.flows), *declared]
+        rates = [*(flow.rate for flow in self.flows), *declared, *(intensity for _, intensity in self.overdispersion)]
         watched = [*rates, *(event.condition for event in self.events if event.condition), *self.followed]
         return [*watched, *(self.lagged_history[delay] for delay in find("delay", watched))]
 
@@ -181,7 +190,7 @@ class Equations:
         ending = [
             d for d in self.delays if self.history[d.value] is not self.starts[d.value] or d.value in self.jumping
         ]
-        return tuple(dict.fromkeys([*times, *(delay.args[0] for delay in ending)]))
+        return tuple(dict.fromkeys([*times, *(node("+", T_START, delay.args[0]) for delay in ending)]))
 
     @cached_property
     def lagged_inputs(self) -> list[tuple[str, Expr]]:
@@ -206,15 +215,23 @@ class Equations:
     def constants(self) -> tuple[Expr, ...]:
         """The largest subexpressions made of parameters alone. They are computed before the time loop."""
         roots = [
+            T_START,
             *self.dynamics,
             *self.observed,
+            *(flow.route.per_head for flow in self.flows if flow.route),
             *self.starts,
             *self.lagged_history.values(),
             *(size for size in self.magnitudes if size),
             *map(before_events, self.levers),
-            *(expr for move in self.moves for expr in move.per_capita),
-            *(move.rate for move in self.moves),
-            *(per_capita(s.amplitude, self.states[i]) for s in self.shakes for i, n in s.change if n < 0),
+            *(expr for move in self.directions for expr in move.per_capita),
+            *(move.rate for move in self.directions),
+            *(
+                per_capita(s.amplitude, self.states[i])
+                for s in self.shakes
+                if not s.links
+                for i, n in s.change
+                if n < 0
+            ),
             *(shake.relative for shake in self.shakes if shake.relative),
         ]
         inner = [arg for expr in walk(roots) if not expr.is_constant for arg in expr.args]
@@ -229,7 +246,9 @@ def _one_way(flows: Sequence[Flow]) -> list[tuple[Flow, float]]:
             backwards.append((Flow(flow.name, tuple((i, -units) for i, units in flow.change), rates[1]), -1.0))
             flow = Flow(flow.name, flow.change, rates[0])
         forwards.append((flow, 1.0))
-    return sorted(forwards + backwards, key=lambda entry: entry[0].derivative)
+    return sorted(
+        forwards + backwards, key=lambda entry: bool(entry[0].derivative or entry[0].route or entry[0].arrivals)
+    )
 
 
 @lru_cache(maxsize=128)
@@ -239,7 +258,7 @@ def _first_equal(equations: Equations) -> Equations:
 
 
 def _lower_bounds(
-    equations: Equations, model: Model, points: Points, unknown: Sequence[str]
+    equations: Equations, model: Model, points: Points, unknown: Mapping[str, Interval]
 ) -> Callable[[Expr], float]:
     """A function that bounds an expression from below, over all points, times and non-negative states."""
     evaluate = points.evaluator(model.values())
@@ -252,7 +271,8 @@ def _lower_bounds(
     def source(expr: Expr, args: list[Interval]) -> Interval:
         match expr.op:
             case "parameter" if expr.value in unknown:
-                return spread(expr, -np.inf, np.inf)
+                low, high = (np.full_like(evaluate(expr)[..., :1], end) for end in unknown[expr.value])
+                return low, high
             case "parameter":
                 return (value := evaluate(expr)), value
             case "lever":

@@ -14,7 +14,7 @@ from jaxepi.dynamics.state import Scalar
 
 
 class Past(NamedTuple):
-    """The time and the delayed compartments at the start of each recent step, in rings that start as zeros."""
+    """The time elapsed and the delayed compartments at the start of each recent step, in rings that start as zeros."""
 
     times: jax.Array
     rings: dict[int, jax.Array]  # by compartment
@@ -69,15 +69,16 @@ class Lagged(NamedTuple):
 
     t: Scalar  # at which the step starts
     stop: Scalar
-    ends: tuple[Scalar, Scalar]  # of the span looked back at, as far as it lies between 0 and `t`
+    ends: tuple[Scalar, Scalar]  # of the span looked back at, as far as it lies between the run's start and `t`
     values: tuple[jax.Array, jax.Array]
 
     @classmethod
-    def of(cls, past: Past, compartment: int, lag: Scalar, t: Scalar, stop: Scalar, present: jax.Array) -> Lagged:
-        first, last = jnp.maximum(t - lag, 0), jnp.clip(stop - lag, 0, t)
-        return cls(
-            t, stop, (first, last), (past.at(compartment, first, t, present), past.at(compartment, last, t, present))
-        )
+    def of(
+        cls, past: Past, compartment: int, lag: Scalar, t: Scalar, stop: Scalar, present: jax.Array, t_start: Scalar
+    ) -> Lagged:
+        ends = jnp.maximum(t - lag, t_start), jnp.clip(stop - lag, t_start, t)
+        first, last = (past.at(compartment, end - t_start, t - t_start, present) for end in ends)
+        return cls(t, stop, ends, (first, last))
 
     def at(self, then: Scalar, now: Scalar, present: jax.Array) -> jax.Array:
         """A lag shorter than the step can fall between the step's start and `present`, at `now`."""

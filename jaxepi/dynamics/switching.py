@@ -29,7 +29,7 @@ def at_instant(system: System, before: Scalar, after: Scalar, x: State) -> Syste
     later = held(system, after, x)
     first, last, known = later.at(before, x), later.at(after, x), dict(later.known)
     for switch in system.equations.switches:
-        if switch.jumps and switch.expr.op != "floor":
+        if switch.jumps and not switch.repeats:
             sign = jnp.where(jnp.sign(first(switch.gap)) == jnp.sign(last(switch.gap)), last(switch.gap), 0)
             known[switch.expr] = jnp.where(COMPARISONS.get(switch.expr.op, COMPARISONS["=="])(sign, 0), 1.0, 0.0)
     return system.knowing(known)
@@ -58,7 +58,7 @@ def next_switch(system: System, x: State, t: Scalar, end: Scalar, differentiable
 
 
 def _level(switch: Switch, gap: Any) -> Any:
-    return jnp.floor(gap) if switch.expr.op == "floor" else jnp.sign(gap)
+    return jnp.floor(gap) if switch.repeats else jnp.sign(gap)
 
 
 def _search(system: System, switches: Sequence[Switch], x: State, start: Scalar, last: Scalar) -> Scalar:
@@ -72,7 +72,7 @@ def _search(system: System, switches: Sequence[Switch], x: State, start: Scalar,
 
     def secant(switch: Switch, level: Any) -> Scalar:
         a, b = first(switch.gap), final(switch.gap)
-        share = ((level + (b > a) if switch.expr.op == "floor" else 0) - a) / (b - a)
+        share = ((level + (b > a) if switch.repeats else 0) - a) / (b - a)
         return jnp.where((_level(switch, b) != level) & (share > 0) & (share < 1), share, 1).min()
 
     def going(search: _Search) -> Any:

@@ -18,7 +18,9 @@ from jaxepi.dynamics.past import Jumps, Lagged
 from jaxepi.dynamics.state import Noise, Scalar, State
 from jaxepi.model.bounds import Interval, bounds
 from jaxepi.model.evaluate import evaluator, from_parameters
-from jaxepi.model.expression import TIME, Expr
+from jaxepi.model.expression import T_START, TIME, Expr
+from jaxepi.model.flows import Change
+from jaxepi.model.indexing import Links
 from jaxepi.model.inputs import Series
 from jaxepi.model.scope import before_events
 
@@ -46,6 +48,10 @@ class System:
         """The system at the parameter `values`, which may be traced."""
         known = dict(zip(equations.constants, constant_values(equations.constants, values, dtype)))
         return cls(equations, dtype, known, series)
+
+    @property
+    def t_start(self) -> Scalar:
+        return self.known[T_START]
 
     def knowing(self, values: Mapping[Expr, Any]) -> System:
         return replace(self, known={**self.known, **values})
@@ -92,11 +98,11 @@ class System:
         history = self.at(t, x)(self.equations.lagged_history[delay])
         lagged, present = self.lagged[delay], x[compartment]
         if self.jumps is None or compartment not in self.jumps.sizes:
-            return jnp.where(then < 0, history, lagged.at(then, t, present))
+            return jnp.where(then < self.t_start, history, lagged.at(then, t, present))
         sharp = lagged.with_jumps(self.jumps, compartment, then, t, present, self.slack(t))
         if compartment not in self.equations.signed:  # interpolation must not take an emptied one below zero
             sharp = jnp.maximum(sharp, jnp.minimum(lagged.at(then, t, present), 0))
-        return jnp.where(then < 0, history, sharp)
+        return jnp.where(then < self.t_start, history, sharp)
 
     def full(self, value: Any) -> jax.Array:
         """`value` in the shape and precision of a compartment."""
@@ -135,17 +141,16 @@ class System:
         known = {expr: (value, value) for expr, value in self.known.items()}
         return lambda expr: bounds(arithmetic, expr, known, source)
 
-    def rate_ceilings(self, t: Scalar, stop: Scalar, x: State) -> list[jax.Array]:
-        """For each flow, a rate that it cannot exceed before `stop` while the state stays `x`."""
-        limits = self.between(t, stop, x)
-        return [self.full(jnp.maximum(limits(flow.rate)[1], 0)) for flow in self.equations.flows]
-
     def drift(self, t: Scalar, x: State) -> State:
         return self.net(zip((flow.change for flow in self.equations.flows), self.rates(t, x)))
 
     def diffusion(self, t: Scalar, x: State, dw: Noise) -> State:
         value = self.at(t, x)
-        return self.net((s.change, value(s.amplitude) * dw[s.process]) for s in self.equations.shakes)
+        return self.net(
+            pair
+            for s in self.equations.shakes
+            for pair in carried(s.change, s.links, value(s.amplitude) * dw[s.process])
+        )
 
     def noise_on_itself(self, t: Scalar, x: State, dw: Noise | None = None) -> State:
         """Σ g′g over the processes: twice the drift by which Itô's and Stratonovich's equations differ.
@@ -168,8 +173,9 @@ class System:
         counted = []
         for shake in equations.shakes[len(equations.shakes) - equations.demographic :]:
             assert shake.flow is not None
-            slope = self._slope_along_own_change(t, x, shake.flow)
-            counted.append((shake.change, slope / 2 * (1 if dw is None else dw[shake.process] ** 2)))
+            route = equations.flows[shake.flow].route
+            slope = -self.at(t, x)(route.per_head) if route else self._slope_along_own_change(t, x, shake.flow)
+            counted += carried(shake.change, shake.links, slope / 2 * (1 if dw is None else dw[shake.process] ** 2))
         return sum(map(along, groups), self.net(counted))
 
     def _slope_along_own_change(self, t: Scalar, x: State, position: int) -> jax.Array:
@@ -185,6 +191,21 @@ class System:
             return slope(1.0)
         own = np.eye(self.equations.strata, dtype=bool)
         return jnp.where(own, jax.vmap(slope)(own.astype(self.dtype)), 0).sum(0)
+
+
+def carried(change: Change, links: Links | None, amount: Any) -> list[tuple[Change, Any]]:
+    """For `System.net`. With `links`, the amount is along each, and what leaves one stratum enters another."""
+    if links is None:
+        return [(change, amount)]
+    leaving, arriving = (ends.add_up(arithmetic, amount) for ends in links)
+    return [(change, leaving), (((change[0][0], 1.0),), arriving)]
+
+
+def arrivals(links: Links, weights: jax.Array, leaving: jax.Array) -> jax.Array:
+    """In each stratum, where those `leaving` each share themselves among its links by these weights."""
+    whole = links.sources.add_up(arithmetic, weights)
+    each = arithmetic.take(leaving / jnp.where(whole == 0, 1, whole), links.sources.array)
+    return links.targets.add_up(arithmetic, weights * each)
 
 
 def constant_values(constants: Iterable[Expr], parameters: Mapping[str, Any], dtype: Any) -> list[jax.Array]:

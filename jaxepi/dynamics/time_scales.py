@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxepi.dynamics.equations import Equations
 from jaxepi.model.evaluate import evaluator
-from jaxepi.model.expression import Expr
+from jaxepi.model.expression import T_START, Expr, node
 from jaxepi.model.model import Model
+from jaxepi.model.parser import start_key
 from jaxepi.model.points import Points
 from jaxepi.model.scope import before_events
 
@@ -16,7 +17,7 @@ _FASTEST = 1e15  # a rate beyond this is that of a fixed flow out of an empty co
 
 
 def shortest_stay(model: Model, points: Points, equations: Equations) -> float:
-    """The mean time that an individual takes to leave by the fastest flow, at t = 0 and at any point."""
+    """The mean time that an individual takes to leave by the fastest flow, at the start and at any point."""
     constant = points.evaluator(model.values())
 
     def source(expr: Expr, _: Any) -> Any:
@@ -25,14 +26,12 @@ def shortest_stay(model: Model, points: Points, equations: Equations) -> float:
                 start = constant(equations.starts[expr.value])
                 return np.broadcast_to(start, (*equations.shape, start.shape[-1]))
             case "input":
-                series = model.series[expr.value]
-                i = max(np.searchsorted(series.times, 0, "right") - 1, 0)
-                return series.values[i] - series.slopes[i] * min(series.times[i], 0)
+                return constant(node("parameter", value=start_key(expr.value), rank=expr.rank))
             case "time" | "tiny":
-                return 0.0 if expr.op == "time" else _NOTHING
+                return constant(T_START) if expr.op == "time" else _NOTHING
         return constant(before_events(expr))
 
     value = evaluator(np, {}, source)
-    rates = [np.asarray(value(rate)) for move in equations.moves for rate in move.per_capita]
+    rates = [np.asarray(value(rate)) for move in equations.directions for rate in move.per_capita]
     fastest = max((np.where(rate < _FASTEST, rate, 0).max() for rate in rates), default=0)
     return 1 / float(fastest) if fastest > 0 else np.inf

@@ -21,6 +21,7 @@ from jaxepi.engine.planning.warnings import warn_of_likely_mistakes
 from jaxepi.errors import ModelError, quietly, quote, require_known
 from jaxepi.model import Model, require_model
 from jaxepi.model.entries import RUN_KEYS
+from jaxepi.model.times import Time
 from jaxepi.results import Result
 from jaxepi.schemes import Scheme
 from jaxepi.tables import PathLike
@@ -28,7 +29,7 @@ from jaxepi.tables import PathLike
 
 def simulate(
     model: Model,
-    t_end: float | None = None,
+    t_end: Time | None = None,
     dt: float | None = None,
     *,
     scheme: str | Scheme | None = None,
@@ -55,6 +56,11 @@ def simulate(
     check_step: bool | None = None,
     accuracy: float | None = None,
     extrapolate: bool | None = None,
+    t_start: Time | None = None,
+    by: Sequence[str] | None = None,
+    draws: Any = None,
+    scenarios: Mapping[str, Any] | Sequence[str] | None = None,
+    baseline: str | None = None,
     checkpoint: PathLike | None = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -63,7 +69,7 @@ def simulate(
     """Run an ensemble. An argument left out comes from the model's [run] table, or else has the default here.
 
     Args:
-        t_end: When to stop; runs start at 0.
+        t_start, t_end: When to start (0) and to stop. If the model has a `start`, any time may be a date.
         dt: The longest step (`t_end / 1000`, or finer if a check demands it). Steps land on saves and events.
         scheme: A name or a `jaxepi.schemes` object ("patankar").
         noise: "environmental" (the [noise] table, and the default if there is one), "demographic", "both" or "none".
@@ -73,7 +79,7 @@ def simulate(
         sweep: Lists of values by name, for a full grid; or a DataFrame or a table's path, for a point per row.
         save_every, save_at: The times to report (about 200 of the steps).
         variables: Compartments (the default), derived values, or flows for the amount moved since the last save.
-        outcomes: Named expressions of peak, peak_time, trough, trough_time, total and final, as {"top": "peak(I)"}.
+        outcomes: Named expressions of peak, peak_time, trough, trough_time, first_time, total and final.
         quantiles: Levels from 0 to 1 (none).
         covariance: Whether to find the covariance between variables (no).
         keep_paths: How many of the first paths to keep whole (0).
@@ -88,6 +94,11 @@ def simulate(
         accuracy: The relative error allowed in the means of the outcomes, or else of the variables, with 95%
             confidence. It picks the step, the sampling and the paths, of which `paths` is then the cap.
         extrapolate: Whether `accuracy` may correct the means by a pilot on finer steps, where that costs less (yes).
+        by: The lists of strata to report by (all). The others are summed, path by path.
+        draws: A distribution for each uncertain parameter, as {"beta": "uniform(2, 5)"}; or a DataFrame, a table's path
+            or ArviZ data, whose rows the paths take in turn.
+        scenarios: Changes by name, as {"none": {}, "lockdown": {"beta": 0.2}}, or names from the model.
+        baseline: The scenario that `result.difference` takes from the others, path by path.
         checkpoint: A file that keeps the progress. The same call resumes from it, and more `paths` extend it.
         executor: A `dask.distributed.Client`, whose workers then run the paths.
         progress: Whether to show a bar (on a terminal or in a notebook).

@@ -24,6 +24,8 @@ from jaxepi.errors import ModelError, quote
 from jaxepi.model import Model, require_model
 from jaxepi.model.model import checked_overrides
 from jaxepi.model.parser import start_key
+from jaxepi.model.strata import split_part
+from jaxepi.model.times import Time
 from jaxepi.schemes import Scheme
 
 
@@ -32,7 +34,8 @@ def solve(
     params: Mapping[str, Any] | None = None,
     key: jax.Array | None = None,
     *,
-    t_end: float | None = None,
+    t_start: Time | None = None,
+    t_end: Time | None = None,
     dt: float | None = None,
     scheme: str | Scheme | None = None,
     noise: str | None = None,
@@ -48,30 +51,41 @@ def solve(
     """
     require_model(model)
     params, initial = checked_overrides(model, params, initial)
+    for name in (name for name, value in (params | initial).items() if split_part(name)[1] and _is_traced(value)):
+        raise ModelError(f"{model.place}, {quote(name)}: a traced value must be for all strata. Use jnp's at[].set().")
+    numbers = model.declared.numbers
     traced = {name: jnp.asarray(value) for name, value in params.items() if _is_traced(value)}
     traced_starts = {name: jnp.asarray(value) for name, value in initial.items() if _is_traced(value)}
     settings = Settings.of(
         model,
+        t_start=t_start,
         t_end=t_end,
         dt=dt,
         scheme=scheme,
         noise=noise,
         save_at=save_at,
         save_every=save_every,
-        # A traced value stands in as the model's own, or as zero, for the checks that need a number.
-        params={name: value for name, value in params.items() if name not in traced},
+        # Where a check needs a number, a traced value stands in as the model's own, as zero, or as a matrix of ones.
+        params={
+            name: _stand_in(model, name) if name in traced else value
+            for name, value in params.items()
+            if name not in traced or numbers.is_matrix(name)
+        },
         initial={name: np.zeros(jnp.shape(v)) if name in traced_starts else v for name, v in initial.items()},
         variables=variables,
         paths=1,
         sampling="random",
         sweep={},
+        scenarios={},
+        draws={},
+        by=list(model.strata),
         outcomes={},
         quantiles=[],
         dtype=jnp.zeros(()).dtype,
     )
     if settings.noisy and key is None:
         raise ModelError(f'{model.place}: a noisy path needs a key, such as jax.random.key(0), or noise="none".')
-    plan = Plan.of(settings, unknown=list(traced))
+    plan = Plan.of(settings, traced=list(traced))
     data = plan.data(TileId(0, 0))
     shared = dict(data.shared)
     for name, value in {
@@ -79,6 +93,9 @@ def solve(
         **{start_key(name): value for name, value in traced_starts.items()},
     }.items():
         if name in shared:
+            over, strata = settings.model.declared.numbers.over[name], numbers.strata
+            if value.ndim and value.shape == strata.shape(over) and not numbers.is_matrix(name):
+                value = value.ravel()[strata.positions(over)]
             if value.shape not in ((), shared[name].shape):
                 raise ModelError(
                     f"{model.place}, {quote(name)}: its shape is {value.shape}. For many values, use jax.vmap."
@@ -89,7 +106,7 @@ def solve(
     steps = plan.schedule.single_steps()
     saves = np.flatnonzero(np.append(plan.schedule.stretches.saved[0], steps.saved))
     values = _path(program, data, Stretch(*(column[: saves[-1]] for column in steps)))[saves]
-    return values if model.declared.strata else values[..., 0]
+    return values.reshape(*values.shape[:2], *numbers.strata.shape(model.strata))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -107,6 +124,11 @@ def _path(program: Program, data: Data, steps: Stretch) -> jax.Array:
 
     start = tile.start()
     return jnp.concatenate([read(start)[None], lax.scan(step, start, steps)[1]])
+
+
+def _stand_in(model: Model, matrix: str) -> dict[str, Any]:
+    (along,) = model.declared.numbers.over[matrix]
+    return {"values": 1.0, "over": [along, along]}
 
 
 def _is_traced(value: Any) -> bool:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.model.evaluate import COMPARISONS, apply
+from jaxepi.model.evaluate import COMPARISONS, REARRANGING, apply
 from jaxepi.model.expression import Expr, fold
 
 Interval = tuple[Any, Any]
 
-_RISING = {"+", "min", "max", "exp", "tanh", "floor", "sum"}
+_RISING = {"+", "min", "max", "exp", "tanh", "floor", "round", *REARRANGING}
 
 
 def bounds(xp: Any, root: Expr, known: dict[Expr, Interval], source: Callable[..., Interval]) -> Interval:
@@ -32,7 +32,7 @@ def _bound(xp: Any, expr: Expr, args: list[Interval]) -> Interval:
     if expr.op in _RISING:
         return apply(xp, expr, lows), apply(xp, expr, highs)
     match expr.op, args:
-        case (("log" | "sqrt"), [(low, high)]):
+        case (("log" | "sqrt" | "not_negative"), [(low, high)]):
             return apply(xp, expr, [xp.maximum(low, 0.0)]), apply(xp, expr, [high])
         case "negate", [(low, high)]:
             return -high, -low
@@ -43,8 +43,7 @@ def _bound(xp: Any, expr: Expr, args: list[Interval]) -> Interval:
         case "/", [a, b]:
             return _product(xp, a, _reciprocal(xp, b))
         case "@", [a, b]:
-            low, high = _product(xp, a, b)
-            return low.sum(1), high.sum(1)
+            return _matrix_product(xp, expr, a, b)
         case "abs", [a]:
             return _magnitude(xp, a)
         case "^", [a, b]:
@@ -71,6 +70,16 @@ def _ends(a: Interval) -> Sequence[Any]:
 
 def _product(xp: Any, a: Interval, b: Interval) -> Interval:
     return _hull(xp, [xp.where((x == 0) | (y == 0), 0.0, x * y) for x in _ends(a) for y in _ends(b)])
+
+
+def _matrix_product(xp: Any, expr: Expr, matrix: Interval, vector: Interval) -> Interval:
+    before, size, after = expr.value
+    a, b = (
+        [end.reshape(*shape, *end.shape[rank:]) for end in _ends(own)]
+        for own, shape, rank in ((matrix, (1, size, size, 1), 2), (vector, (before, 1, size, after), 1))
+    )
+    low, high = (end.sum(2) for end in _product(xp, (a[0], a[-1]), (b[0], b[-1])))
+    return low.reshape(-1, *low.shape[3:]), high.reshape(-1, *high.shape[3:])
 
 
 def _reciprocal(xp: Any, a: Interval) -> Interval:

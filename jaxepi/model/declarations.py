@@ -6,17 +6,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model.events import Event, read_event
 from jaxepi.model.expression import TIME, Expr, find, node
 from jaxepi.model.factors import regroup
-from jaxepi.model.flows import Flow, split_flow
-from jaxepi.model.noise import Shake, read_noise
+from jaxepi.model.flows import Flow, Route, split_flow
+from jaxepi.model.moves import read_move
+from jaxepi.model.noise import Shake, read_noise, read_overdispersion
+from jaxepi.model.numbers import Numbers, history_key
 from jaxepi.model.parser import start_key
 from jaxepi.model.scope import Scope
+from jaxepi.model.strata import Strata
 from jaxepi.model.switches import foreseen
+from jaxepi.model.times import calendar_of
 from jaxepi.model.values import refuse_derived
 
 _ANOTHER_START = "For the start of a compartment, write initial(I)."
@@ -26,7 +28,10 @@ _ANOTHER_START = "For the start of a compartment, write initial(I)."
 class Declarations:
     scope: Scope
     states: dict[str, Expr]
-    strata: int  # 0 without strata
+    strata: int  # how many; 0 without
+    numbers: Numbers
+    sums: tuple[frozenset[str], ...]  # the lists that each sum() adds over
+    routes: dict[str, Route]  # of the moves between strata
     starts: tuple[Expr, ...]
     history: dict[int, Expr]
     flows: tuple[Flow, ...]
@@ -36,36 +41,47 @@ class Declarations:
 
     @classmethod
     def read(cls, tables: dict[str, Any]) -> Declarations:
-        strata = sum(map(len, tables["strata"].values()))
+        strata = Strata(tables["strata"])
         positions = {name: i for i, name in enumerate(tables["compartments"])}
-        states = {name: node("state", value=i, rank=min(strata, 1)) for name, i in positions.items()}
-        set_by_events = {name for event in tables["events"] for name in event.get("set", ())}
-        parameters = {
-            name: node("lever" if name in set_by_events else "parameter", value=name, rank=np.ndim(value))
-            for name, value in tables["parameters"].items()
-        }
-        inputs = {name: node("input", TIME, value=name) for name in tables["inputs"]}
-        initials = {start_key(name): parameter for name, parameter in parameters.items()} | {
-            start_key(name): node("parameter", value=start_key(name), rank=np.ndim(value))
-            for name, value in tables["compartments"].items()
-            if not isinstance(value, str)
-        }
-        scope = Scope({**states, **parameters, **inputs, **initials}, strata, set(map(start_key, positions)))
+        states = {name: node("state", value=i, rank=min(strata.size, 1)) for name, i in positions.items()}
+        numbers = Numbers(tables)
+        parameters = {name: numbers.symbol(name) for name in tables["parameters"]}
+        inputs = {name: node("input", TIME, value=name, rank=int("over" in x)) for name, x in tables["inputs"].items()}
+        initials = {start_key(name): symbol for name, symbol in {**parameters, **inputs}.items()}
+        initials |= {key: numbers.symbol(key) for key in map(start_key, positions) if key in numbers.entries}
+        scope = Scope(
+            {**states, **parameters, **inputs, **initials},
+            strata,
+            calendar_of(tables["start"], tables["time_unit"]),
+            numbers.over,
+            counted=dict.fromkeys(map(start_key, positions), frozenset(strata.lists)),
+        )
         flows = _define(tables, scope, positions)
         flows += _derivatives(tables["derivatives"], scope, positions, flows)
+        routes, movable = {}, {name: x for name, x in states.items() if name not in tables["derivatives"]}
+        for name, entry in tables["moves"].items():
+            with located(f"move {quote(name)}"):
+                routes[name], own = read_move(name, entry, scope, movable, numbers.places_in_dense())
+            flows += tuple(own)
 
         starts = []
         for name, value in tables["compartments"].items():
             with located(f"compartment {quote(name)}"):
                 is_text = isinstance(value, str)
-                starts.append(scope.resolve_fixed(value, hint=_ANOTHER_START) if is_text else initials[start_key(name)])
+                starts.append(
+                    scope.resolve_fixed(value, hint=_ANOTHER_START, inputs=True)
+                    if is_text
+                    else initials[start_key(name)]
+                )
         history = {}
         for name, value in tables["history"].items():
             with located(f"history of {quote(name)}"):
-                listed = isinstance(value, list)
-                given = node("parameter", value=history_key(name), rank=1)
-                history[positions[name]] = given if listed else scope.resolve_fixed(value, timed=True)
+                listed = isinstance(value, list | dict)
+                history[positions[name]] = (
+                    numbers.symbol(history_key(name)) if listed else scope.resolve_fixed(value, timed=True)
+                )
         shakes, events = tuple(read_noise(tables["noise"], scope, states, flows)), []
+        shakes += tuple(read_overdispersion(tables["overdispersion"], scope, flows, len(tables["noise"])))
         for count, entry in enumerate(tables["events"], 1):
             with located(f"event {quote(entry.get('name', count))}"):
                 refuse_derived(entry.get("set", ()), tables["derived"])
@@ -75,7 +91,10 @@ class Declarations:
         return cls(
             scope=scope,
             states=states,
-            strata=strata,
+            strata=strata.size,
+            numbers=numbers,
+            sums=tuple(scope.sums),
+            routes={name: route for name, route in routes.items() if route},
             starts=tuple(starts),
             history=history,
             flows=flows,
@@ -125,10 +144,6 @@ def _derivatives(
     return tuple(derivatives)
 
 
-def history_key(compartment: str) -> str:
-    return f"{compartment}(<0)"
-
-
 def _define(tables: dict[str, Any], scope: Scope, positions: dict[str, int]) -> tuple[Flow, ...]:
     """Give `scope` the derived values and the flows' rates, and return the flows."""
     definitions = {name: (f"derived value {quote(name)}", text) for name, text in tables["derived"].items()}
@@ -143,7 +158,7 @@ def _define(tables: dict[str, Any], scope: Scope, positions: dict[str, int]) -> 
         # In expressions a flow's name means its rate, unless the name already has a meaning.
         keys[name] = place if name in scope.symbols or name in definitions else name
         definitions[keys[name]] = (place, rate)
-    scope.in_each_stratum.update(keys.values())
+    scope.counted.update(dict.fromkeys(keys.values(), frozenset(scope.strata.lists)))
     scope.define(definitions)
     flows = []
     for name, key in keys.items():

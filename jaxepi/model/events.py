@@ -1,23 +1,21 @@
 """Events: changes to parameters or compartments, at given times or on a condition."""
 
-import re
 from dataclasses import dataclass
-from datetime import date
 from typing import Any, NamedTuple
 
 from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model.evaluate import COMPARISONS
 from jaxepi.model.expression import TIME, Expr, node
 from jaxepi.model.flows import Change, split_flow
-from jaxepi.model.parser import refuse_date
 from jaxepi.model.scope import Scope
+from jaxepi.model.times import as_time
 from jaxepi.model.values import flag, is_list, table
+from jaxepi.tables.dates import as_date
 
 ROUNDING = 1e-6  # by which shares may lie outside 0 and 1, also in single precision
 _EXAMPLE = 'at = 30, set = { beta = "0.4 * beta" }'
 _KEYS = ["name", "at", "every", "until", "when", "set", "move", "at_start"]
 _TESTS = {*COMPARISONS, "and", "or", "not"}
-_DATE = re.compile(r"(19|20)\d\d([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3(19|20)\d\d")
 
 
 class Transfer(NamedTuple):
@@ -81,7 +79,12 @@ def read_event(entry: dict[str, Any], scope: Scope, parameters: list[str], posit
     for name, source in entry.get("set", {}).items():
         target = scope.symbols[name]
         with located(f"set {quote(name)}"):
-            assignments.append((target, scope.resolve(source, max_rank=target.rank)))
+            assignments.append((target, value := scope.resolve(source, max_rank=target.rank)))
+            if not (needed := scope.lists_of(value)) <= (own := scope.lists_of(target)):
+                raise ModelError(
+                    f"it is over {scope.strata.in_words(sorted(own))}, and its new value varies over "
+                    f"{scope.strata.in_words(sorted(needed))}. Declare it over those."
+                )
     for arrow, source in entry.get("move", {}).items():
         with located(f"move {quote(arrow)}"):
             transfers.append(_transfer(arrow, scope.resolve(source), positions))
@@ -93,6 +96,8 @@ def read_event(entry: dict[str, Any], scope: Scope, parameters: list[str], posit
     timing = {}
     for key in entry.keys() & {"every", "until"}:
         with located(key):
+            if key == "every" and as_date(entry[key]):
+                raise ModelError("this is a date. Give the time between repeats, as in every = 7.")
             timing[key] = _time(entry[key], scope)
     if "at" in entry:
         with located("at"):
@@ -113,8 +118,7 @@ def read_event(entry: dict[str, Any], scope: Scope, parameters: list[str], posit
 
 
 def _time(source: Any, scope: Scope) -> Expr:
-    if isinstance(source, date) or (isinstance(source, str) and _DATE.fullmatch(source.strip())):
-        refuse_date(str(source))
+    source = as_time(source, scope.calendar)
     if "lever" in scope.resolve(source).reads:
         raise ModelError('it uses a parameter that an event sets. Write when = "t >= ..." instead.')
     if scope.resolve(source).op in _TESTS:

@@ -21,7 +21,7 @@ class Expr:
     op: str
     args: tuple[Expr, ...]
     value: Any
-    rank: int  # 0: a number, 1: one per stratum, 2: a matrix
+    rank: int  # 0: a number, 1: a vector, which users see only over all strata, 2: a matrix
     reads: frozenset[str]  # the SOURCES at or below this node
 
     @property
@@ -65,6 +65,7 @@ def number(value: float) -> Expr:
 
 
 ZERO, ONE, TIME = number(0), number(1), node("time")
+T_START = node("parameter", value="t(0)")
 TINY = node("tiny")  # the square of the working precision: an amount that counts as nothing
 
 

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from jaxepi.model.evaluate import apply
+from jaxepi.model.evaluate import REARRANGING, apply
 from jaxepi.model.expression import ONE, TINY, ZERO, Expr, fold, node, number, substitute, with_args
 
 _MAX_FACTORS = 64  # derived values that square each other would otherwise unfold without bound
@@ -93,11 +93,13 @@ def vanishes(expr: Expr, empty: Collection[int]) -> bool:
         match part.op, args:
             case (("state" | "delay"), _):
                 return 0.0 if part.value in empty else None
-            case (("*" | "scale" | "@" | "min" | "and" | "sum"), _) if 0 in args:
+            case (("*" | "scale" | "@" | "min" | "and"), _) if 0 in args:
                 return 0.0
+            case (op, _) if op in REARRANGING:
+                return 0.0 if args == [0] else None
             case (("/" | "^"), [0, _]) | ("where", [_, 0, 0]):
                 return 0.0
-        unknown = None in args or part.op in part.reads or part.op in ("sum", "@")
+        unknown = None in args or part.op in part.reads or part.op == "@"
         with np.errstate(all="ignore"):
             return None if unknown else float(apply(np, part, args))
 
@@ -142,7 +144,7 @@ def magnitude(expr: Expr) -> Expr:
         match part.op:
             case "+" | "-" | "min" | "max":
                 return node("+", *sizes)
-            case "*" | "scale" | "sum" | "@":
+            case op if op in ("*", "scale", "@", *REARRANGING):
                 return with_args(part, sizes)
             case "/":
                 return node("/", sizes[0], node("abs", part.args[1]))

@@ -3,17 +3,28 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxepi.errors import ModelError, quote, require_known
 from jaxepi.model.expression import ZERO, Expr, node
 from jaxepi.model.factors import as_difference, cofactor, per_capita, regroup, vanishes
+from jaxepi.model.indexing import Links
 from jaxepi.model.parser import NAME
 
 Change = tuple[tuple[int, float], ...]  # (position in the state, amount per unit of flow)
 
 _TERM = re.compile(rf"\s*(?:([0-9]+\.?[0-9]*|\.[0-9]+)\s*\*?\s*)?({NAME})\s*")
 _FORM = 'Write "SOURCE -> TARGET: rate", such as "I -> R: gamma * I". Either side may be empty.'
+
+
+class Route(NamedTuple):
+    """Where those go who leave a stratum."""
+
+    links: Links
+    per_head: Expr  # the rate along each link
+
+    def flux(self, compartment: Expr) -> Expr:
+        return node("*", self.per_head, node("take", compartment, value=self.links.sources))
 
 
 @dataclass(frozen=True)
@@ -23,6 +34,8 @@ class Flow:
     rate: Expr
     derivative: bool = False  # an ordinary differential equation: no noise, and its compartment may be negative
     two_way: bool = False  # written with "<->": its rate is that of one direction less that of the other
+    route: Route | None = None  # of a move between strata, of which this flow is the leaving
+    arrivals: bool = False  # whether it is the arriving. A scheme that follows the route passes over it
 
     def directions(self) -> tuple[Expr, Expr] | None:
         """The rates forwards and backwards, if each needs what it takes and the second can do without the sources."""
@@ -35,7 +48,7 @@ class Flow:
 
 
 @dataclass(frozen=True)
-class Move:
+class Direction:
     """One direction of a flow. Its rate is never negative."""
 
     sources: Change
@@ -44,6 +57,7 @@ class Move:
     rate: Expr
     per_capita: tuple[Expr, ...]  # the rate over each source
     proportional: bool  # whether every source is a factor of the rate
+    route: Route | None = None
 
 
 def split_flow(text: Any, positions: Mapping[str, int]) -> tuple[Change, str]:
@@ -71,25 +85,28 @@ def split_flow(text: Any, positions: Mapping[str, int]) -> tuple[Change, str]:
     return tuple((i, amount) for i, amount in change.items() if amount), rate.strip()
 
 
-def moves_of(flow: Flow, compartments: Sequence[Expr], may_reverse: bool) -> list[Move]:
+def directions_of(flow: Flow, compartments: Sequence[Expr], may_reverse: bool) -> list[Direction]:
     """`flow` forwards, and backwards too if its rate can be negative."""
+    if flow.arrivals:
+        return []
     if flow.derivative:  # like a tally, it is stepped explicitly
-        return [Move((), (), flow.change, flow.rate, (), proportional=True)]
+        return [Direction((), (), flow.change, flow.rate, (), proportional=True)]
 
-    def move(sign: int, rate: Expr) -> Move:
+    def move(sign: int, rate: Expr) -> Direction:
         def one_way(expr: Expr) -> Expr:
             # NaN passes through. A rate of exactly zero counts as forwards alone, so its gradient counts once.
             return node("where", node("<" if sign > 0 else "<=", expr, ZERO), ZERO, expr) if may_reverse else expr
 
         change = [(i, sign * amount) for i, amount in flow.change]
         sources = tuple((i, -amount) for i, amount in change if amount < 0 and i < len(compartments))
-        return Move(
+        return Direction(
             sources=sources,
             targets=tuple((i, amount) for i, amount in change if amount > 0 and i < len(compartments)),
             tallies=tuple((i, amount) for i, amount in change if i >= len(compartments)),
             rate=one_way(rate),
             per_capita=tuple(one_way(per_capita(rate, compartments[i])) for i, _ in sources),
             proportional=all(cofactor(rate, compartments[i]) for i, _ in sources),
+            route=flow.route,
         )
 
     forwards = move(1, flow.rate)

@@ -3,26 +3,68 @@
 from __future__ import annotations
 
 import copy
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import date
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from jaxepi.errors import ModelError, located, quote, require_known
-from jaxepi.model.declarations import Declarations, history_key
+from jaxepi.model.declarations import Declarations
 from jaxepi.model.entries import TABLES, checked_tables
-from jaxepi.model.inputs import series_of
-from jaxepi.model.parser import start_key
 from jaxepi.model.points import Points
+from jaxepi.model.scenarios import scenario_names, scenario_values
+from jaxepi.model.strata import split_part
+from jaxepi.model.stratified import MOST_DENSE, as_array, is_sparse
 from jaxepi.model.values import refuse_derived, table
+from jaxepi.model.variation import Target, places_for, refuse_two_ways, replaced, targets_of
 from jaxepi.tables import PathLike
 
 Table = Mapping[str, Any] | None
 
-_SHOWN = ("derivatives", "derived", "parameters", "noise", "history", "strata")
+_SHOWN = ("derivatives", "derived", "parameters", "noise", "history", "strata", "moves", "overdispersion")
+
+
+class _Copies(Mapping[str, Any]):
+    """A table that cannot be changed. An entry is copied only when it is read, as it may be large."""
+
+    def __init__(self, entries: Mapping[str, Any], copied: Callable[[Any], Any]) -> None:
+        self._entries, self._copied = entries, copied
+
+    def __getitem__(self, name: str) -> Any:
+        return self._copied(self._entries[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**self, **other}
+
+    def __ror__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**other, **self}
+
+    def copy(self) -> dict[str, Any]:
+        return dict(self)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+def _copied(value: Any) -> Any:
+    """A deep copy that is quick on long lists of numbers."""
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return value[:] if set(map(type, value)) <= {float, int, str} else list(map(_copied, value))
+    return copy.deepcopy(value)
 
 
 class Model:
@@ -48,6 +90,9 @@ class Model:
         inputs: Table = None,
         strata: Table = None,
         derivatives: Table = None,
+        moves: Table = None,
+        overdispersion: Table = None,
+        start: date | str | None = None,
         name: str | None = None,
         description: str | None = None,
         citation: str | None = None,
@@ -65,7 +110,7 @@ class Model:
             folder = self.source.parent if self.source else Path()
             self._tables = checked_tables({**given, "name": self.name}, folder)
             self.declared = Declarations.read(self._tables)
-        self.series = {name: series_of(entry) for name, entry in self._tables["inputs"].items()}
+        self.series, self.calendar = self.declared.numbers.series, self.declared.scope.calendar
         self.points()
 
     @property
@@ -75,7 +120,7 @@ class Model:
 
     @property
     def parameters(self) -> Mapping[str, Any]:
-        return self._view("parameters")
+        return _Copies(self._tables["parameters"], self._as_given)
 
     @property
     def derived(self) -> Mapping[str, Any]:
@@ -106,6 +151,19 @@ class Model:
         return self._view("strata")
 
     @property
+    def moves(self) -> Mapping[str, Any]:
+        return self._view("moves")
+
+    @property
+    def overdispersion(self) -> Mapping[str, Any]:
+        return self._view("overdispersion")
+
+    @property
+    def start(self) -> str:
+        """The date at t = 0, or an empty text."""
+        return self._tables["start"]
+
+    @property
     def description(self) -> str:
         return self._tables["description"]
 
@@ -115,14 +173,20 @@ class Model:
 
     @property
     def time_unit(self) -> str:
-        return self._tables["time_unit"]
+        return self._tables["time_unit"] or "days" * bool(self.start)
 
     def _view(self, key: str) -> Mapping[str, Any]:
-        return MappingProxyType(copy.deepcopy(self._tables[key]))
+        return _Copies(self._tables[key], _copied)
+
+    def _as_given(self, entry: Any) -> Any:
+        """With one list of strata a matrix is a nested list, however it is held, unless that would be vast."""
+        strata = self.declared.scope.strata
+        expanded = is_sparse(entry) and len(strata.lists) == 1 and strata.size <= MOST_DENSE
+        return as_array(entry, strata).tolist() if expanded else _copied(entry)
 
     def to_dict(self) -> dict[str, Any]:
         """The tables as plain data, with any files read in: `Model(**model.to_dict())` is the same model."""
-        return {key: copy.deepcopy(value) for key, value in self._tables.items() if value}
+        return {key: _copied(value) for key, value in self._tables.items() if value}
 
     def replace(self, *, scenario: str | None = None, params: Table = None, initial: Table = None) -> Model:
         """This model in one of its scenarios, then with other parameter values or starts."""
@@ -137,11 +201,10 @@ class Model:
             changes = dict(self.scenarios[scenario])
         params, initial = checked_overrides(self, params, initial)
         for name, value in {**changes, **params, **initial}.items():
-            if name in values and np.ndim(values[name]) == 1 and isinstance(value, int | float | np.number):
-                value = [value] * len(values[name])  # it stays a vector, so sum() keeps its meaning
-            elif isinstance(value, Mapping) and isinstance(value.get("file"), str | os.PathLike):
-                value = {**value, "file": Path(value["file"]).expanduser().absolute()}
-            (starts if name in starts else values)[name] = value
+            whole = split_part(name)[0]
+            home, kind = (starts, "compartment") if whole in starts else (values, "parameter")
+            with located(f"{self.place}, {kind} {quote(name)}"):
+                home[whole] = replaced(home[whole], name, value, self.declared.scope.strata, home is values)
             for key in ("params", "initial"):  # or the [run] table would undo the change
                 if isinstance(defaults := tables.get("run", {}).get(key), dict):
                     defaults.pop(name, None)
@@ -149,27 +212,57 @@ class Model:
 
     def values(self) -> dict[str, np.ndarray]:
         """The numbers that expressions read: parameters, and starts and histories given as numbers."""
-        values = {
-            **self._tables["parameters"],
-            **{start_key(name): value for name, value in self._tables["compartments"].items()},
-            **{history_key(name): value for name, value in self._tables["history"].items()},
-        }
-        return {name: np.array(value) for name, value in values.items() if not isinstance(value, str)}
+        return dict(self.declared.numbers.values)
 
-    def points(self, params: Table = None, initial: Table = None, sweep: Any = None) -> tuple[Model, Points]:
-        """The model with these values, and the checked parameter points at which to run it."""
+    def with_tables(self, **changes: Any) -> Model:
+        """With these entries added to its tables."""
+        tables = self.to_dict()
+        return Model(**tables | {key: tables.get(key, {}) | own for key, own in changes.items()}, source=self.source)
+
+    def points(
+        self,
+        params: Table = None,
+        initial: Table = None,
+        sweep: Any = None,
+        scenarios: Any = None,
+        drawn: Sequence[str] = (),
+    ) -> tuple[Model, Points]:
+        """The model with these values, and the checked points at which to run it. Paths differ in the `drawn`."""
         model = self.replace(params=params, initial=initial)
         params, initial = checked_overrides(self, params, initial)
         with located(f"{self.place}, sweep"):
             points = Points.of(sweep, model._tables)
-            for name in points.columns:
-                if name in params or name in initial:
-                    raise ModelError(f"{quote(name)} is both set and swept. Remove one.")
-        if starts := {name: 0.0 for name in points.columns if name in self._tables["compartments"]}:
-            model = model.replace(initial=starts)
+        with located(f"{self.place}, scenarios"):
+            names, added = scenario_names(scenarios, model.scenarios)
+        model = model.with_tables(scenarios=added) if added else model
+        changed = [name for scenario in names for name in model._tables["scenarios"][scenario]]
+        with located(f"{self.place}, sweep" if points.columns and not (names or drawn) else self.place):
+            refuse_two_ways([*params, *initial], {"swept": points.columns, "drawn": drawn, "in a scenario": changed})
+        versions = [model.replace(scenario=name) for name in names]
+        model = model.ready_for([*points.columns, *drawn], changed, versions)
+        with located(f"{self.place}, sweep"):
+            points = replace(points, targets=targets_of(points.columns, model.declared.numbers))
+        if names:
+            with located(f"{self.place}, scenarios"):
+                varying = {Target.of(name, model.declared.numbers).key for name in [*points.columns, *drawn]}
+                points = points.in_scenarios(
+                    names, scenario_values(model.declared, changed, [version.declared for version in versions], varying)
+                )
         with located(self.place, ", "):
             points.check(model.declared, model.values())
         return model, points
+
+    def ready_for(self, varied: Sequence[str], changed: Sequence[str] = (), versions: Sequence[Model] = ()) -> Model:
+        """With a place for each value that varies, in each stratum where it does, and so for each scenario's."""
+        with located(self.place, ", "):
+            new = places_for(self._tables, varied, changed, [version._tables for version in versions])
+        ready = self.with_tables(**new) if any(new.values()) else self
+        if new["parameters"] and any(m.declared.sums != ready.declared.sums for m in (self, *versions)):
+            raise ModelError(
+                f"{self.place}: a sum() would change its meaning if {', '.join(new['parameters'])} varied by stratum. "
+                "Give it a value for each stratum in the model."
+            )
+        return ready
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and _in_order(self._tables) == _in_order(other._tables)
@@ -203,12 +296,12 @@ def checked_overrides(model: Model, params: Table, initial: Table) -> tuple[dict
             if name in model._tables["compartments"]:
                 raise ModelError(f"{quote(name)} is a compartment, not a parameter. Set it with initial=.")
         refuse_derived(params, model._tables["derived"])
-        require_known("parameter", params, model._tables["parameters"])
+        require_known("parameter", [split_part(name)[0] for name in params], model._tables["parameters"])
     with located(f"{model.place}, initial"):
         initial = table(initial, '"I": 10')
         for name in initial.keys() & model._tables["parameters"]:
             raise ModelError(f"{quote(name)} is a parameter, not a compartment. Set it with params=.")
-        require_known("compartment", initial, model._tables["compartments"])
+        require_known("compartment", [split_part(name)[0] for name in initial], model._tables["compartments"])
     return params, initial
 
 

@@ -8,6 +8,7 @@ from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model.expression import Expr, node
 from jaxepi.model.factors import cofactor, regroup
 from jaxepi.model.flows import Change, Flow
+from jaxepi.model.indexing import Links
 from jaxepi.model.scope import Scope
 from jaxepi.model.values import table
 
@@ -27,13 +28,15 @@ class Shake:
     amplitude: Expr
     flow: int | None = None
     relative: Expr | None = None  # amplitude / compartment, for noise proportional to its compartment
+    links: Links | None = None  # for a move between strata, which has an amplitude and a process for each
+    overdispersion: Expr | None = None  # the intensity of the gamma noise that this stands for
 
 
 def read_noise(
     entries: Mapping[str, Any], scope: Scope, states: Mapping[str, Expr], flows: Sequence[Flow]
 ) -> list[Shake]:
     """The terms of a [noise] table."""
-    flow_positions = {flow.name: i for i, flow in enumerate(flows)}
+    flow_positions = {flow.name: i for i, flow in enumerate(flows) if not (flow.route or flow.arrivals)}
     shakes = []
     for process, (name, entry) in enumerate(entries.items()):
         with located(f"noise {quote(name)}"):
@@ -53,10 +56,29 @@ def read_noise(
     return shakes
 
 
+def read_overdispersion(
+    entries: Mapping[str, Any], scope: Scope, flows: Sequence[Flow], first_process: int
+) -> list[Shake]:
+    """The [overdispersion] table, as continuous schemes read it."""
+    positions = {flow.name: i for i, flow in enumerate(flows) if not (flow.route or flow.arrivals or flow.derivative)}
+    shakes = []
+    for process, (name, source) in enumerate(entries.items(), first_process):
+        with located(f"overdispersion of {quote(name)}"):
+            require_known("flow", [name], positions)
+            flow, intensity = flows[positions[name]], scope.resolve(source, max_rank=0)
+            if flow.two_way:
+                raise ModelError("this flow runs both ways. Write it as two flows.")
+        amplitude = regroup(node("*", intensity, flow.rate))
+        shakes.append(Shake(process, flow.change, amplitude, positions[name], overdispersion=intensity))
+    return shakes
+
+
 def demographic_noise(flows: Sequence[Flow], first_process: int) -> list[Shake]:
     """A process for each flow, with the variance of a Poisson count."""
-    return [
-        Shake(first_process + i, flow.change, node("sqrt", node("abs", flow.rate)), i)
-        for i, flow in enumerate(flows)
-        if not flow.derivative  # these come last
-    ]
+    shakes: list[Shake] = []
+    for i, flow in enumerate(flows):
+        if not (flow.derivative or flow.arrivals):
+            rate = flow.route.flux(node("state", value=flow.change[0][0], rank=1)) if flow.route else flow.rate
+            amplitude, links = node("sqrt", node("abs", rate)), flow.route and flow.route.links
+            shakes.append(Shake(first_process + len(shakes), flow.change, amplitude, i, links=links))
+    return shakes

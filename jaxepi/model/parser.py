@@ -14,8 +14,9 @@ MAX_LEVELS = 200
 
 NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
-_ISO_DATE = re.compile(r"(?<![\w.])(19|20)\d\d-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])(?![\d.])")
+_TEXT = r"'[^']*'|\"[^\"]*\""
+_TOKEN = re.compile(rf"{NUMBER}|{NAME}|{_TEXT}|\*\*|[<>=!]=|\S")
+ISO_DATE = r"(?<![\w.])(19|20)\d\d-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])(?![\d.])"
 
 _NOT, COMPARISON, SIGN, _POWER = 3, 4, 7, 8
 BINDING = {
@@ -31,7 +32,7 @@ _ADVICE = {
     "&": 'Write "and".',
     "|": 'Write "or".',
     "!": 'Write "not".',
-    "[": "Group with round brackets. To pick one stratum, multiply by a parameter such as [1, 0] inside sum().",
+    "[": "Group with round brackets. To pick one stratum, write sum(I * (age == '65+')).",
     "%": "Write mod(t, 365).",
     ".": 'Write functions bare, as in "cos(t)".',
     "if": "Write where(test, a, b).",
@@ -54,7 +55,8 @@ def start_key(name: str) -> str:
 
 def refuse_date(text: str) -> NoReturn:
     raise ModelError(
-        f"{quote(text)} is a date, and a model has no start date to count from. Write the time since t = 0, as in 22."
+        f"{quote(text)} is a date, and the model has no start date to count from. Give it one, as in "
+        "start = 2020-03-01, or write the time since t = 0."
     )
 
 
@@ -67,7 +69,7 @@ def parse(text: str) -> Expr:
         )
     if not text.strip():
         raise ModelError("the expression is empty. Write a number or a formula.")
-    if found := _ISO_DATE.search(text):  # which would pass for two subtractions
+    if found := re.search(ISO_DATE, re.sub(_TEXT, " ", text)):  # which would pass for two subtractions
         refuse_date(found[0])
     parser = _Parser(text)
     expr = parser.expression(0, 0)
@@ -114,6 +116,8 @@ class _Parser:
             if token == "+":
                 return inner
             return number(-inner.value) if inner.op == "number" else node("negate", inner)
+        if token[0] in "'\"":
+            return node("text", value=token[1:-1])
         if not is_name(token):
             if math.isinf(float(token)):
                 raise ModelError(f"the number {quote(token)} is too large. The limit is about 1e308.")
@@ -150,4 +154,4 @@ class _Parser:
 
 
 def _is_atom(token: str) -> bool:
-    return is_name(token) or re.fullmatch(NUMBER, token) is not None
+    return is_name(token) or re.fullmatch(f"{NUMBER}|{_TEXT}", token) is not None

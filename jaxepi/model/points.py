@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +18,9 @@ from jaxepi.model.entries import RESERVED
 from jaxepi.model.evaluate import from_parameters
 from jaxepi.model.events import ROUNDING, Event
 from jaxepi.model.expression import Expr, find, node
-from jaxepi.model.parser import start_key
+from jaxepi.model.strata import split_part
 from jaxepi.model.values import distinct_numbers, refuse_derived, table
+from jaxepi.model.variation import Target, varied_values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,24 +37,29 @@ class Points:
     sizes: dict[str, int]  # of each dimension
     coords: dict[str, tuple[str, np.ndarray]]  # each swept name's dimension and labels
     columns: dict[str, np.ndarray]  # each swept name's value at every point
+    targets: Mapping[str, Target] = field(default_factory=dict)  # of the columns
+    scenario: np.ndarray | None = None  # the number of each point's
+    by_scenario: Mapping[str, np.ndarray] = field(default_factory=dict)  # the values that any scenario changes
 
     @classmethod
     def of(cls, sweep: Any, model_tables: Mapping[str, Any]) -> Points:
         """A full grid from a mapping, or a point for each row of a DataFrame or a file."""
         names = [*model_tables["parameters"], *model_tables["compartments"]]
         is_design = isinstance(sweep, str | os.PathLike) or hasattr(sweep, "columns")
-        given = tables.read_design(sweep, names=names) if is_design else table(sweep, '"beta": [3, 4, 5]')
+        given = (
+            tables.read_design(sweep, names=design_names(sweep, names, model_tables["strata"]))
+            if is_design
+            else table(sweep, '"beta": [3, 4, 5]')
+        )
         refuse_derived(given, model_tables["derived"])
-        labels = {name: given.pop(name) for name in list(given) if is_design and name not in names}
-        require_known("parameter", given, names)
+        labels = {name: given.pop(name) for name in list(given) if is_design and given[name].dtype.kind == "U"}
+        require_known("parameter", [split_part(name)[0] for name in given], names)
         # A label gives way to a result's own names.
         taken = {*RESERVED, *model_tables["strata"]}
         labels = {f"{name}_label" if name in taken else name.replace("/", "_"): words for name, words in labels.items()}
         for name in given:
             if name in RESERVED or name in model_tables["strata"]:
                 raise ModelError(f"results use the name {quote(name)} themselves. Rename it in the model.")
-            if np.ndim(model_tables["parameters"].get(name)) == 2:
-                raise ModelError(f"{quote(name)} is a matrix. Sweep a number that multiplies it.")
         if is_design:
             size = len(next(iter(given.values())))
             return cls({"point": size}, {name: ("point", column) for name, column in (given | labels).items()}, given)
@@ -72,12 +78,31 @@ class Points:
 
     def swept_values(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Those of a model's `values` that the sweep replaces, with the points along a first axis."""
-        swept = {}
-        for name, column in self.columns.items():
-            key = name if name in values else start_key(name)
-            shape = values[key].shape
-            swept[key] = np.broadcast_to(column.reshape(-1, *(1,) * len(shape)), (len(self), *shape))
-        return swept
+        by_scenario = {key: own[self.scenario] for key, own in self.by_scenario.items()}
+        return by_scenario | varied_values(self.columns, self.targets, values)
+
+    @property
+    def scenarios(self) -> list[str]:
+        return [] if self.scenario is None else self.coords["scenario"][1].tolist()
+
+    def in_scenarios(self, names: Sequence[str], values: Mapping[str, np.ndarray]) -> Points:
+        """Each point in each scenario, side by side."""
+        if "scenario" in self.coords:
+            raise ModelError('the sweep has a column "scenario", and so would the result. Rename it.')
+        return replace(
+            self,
+            sizes={**self.sizes, "scenario": len(names)},
+            coords={**self.coords, "scenario": ("scenario", np.array(names))},
+            columns={name: column.repeat(len(names)) for name, column in self.columns.items()},
+            scenario=np.tile(np.arange(len(names)), len(self)),
+            by_scenario=values,
+        )
+
+    def at(self, rows: np.ndarray) -> Points:
+        """Some of the points, to evaluate."""
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        scenario = None if self.scenario is None else self.scenario[rows]
+        return replace(self, sizes={"point": len(rows)}, columns=columns, scenario=scenario)
 
     def evaluator(self, values: Mapping[str, np.ndarray]) -> Callable[[Expr], np.ndarray]:
         """Constant expressions at every point. The last axis is the points, or 1 long if they all agree."""
@@ -94,6 +119,7 @@ class Points:
         checks += [(f"history of {quote(names[i])}", "value", x) for i, x in declared.history.items()]
         checks += [(f"event {k}", "time", at) for k, e in enumerate(declared.events, 1) for at in e.times]
         checks += [(f"event {k}", "until", e.until) for k, e in enumerate(declared.events, 1) if e.until]
+        checks += [(f"move {quote(name)}", "rate", route.per_head) for name, route in declared.routes.items()]
         self._require_not_negative(checks, values)
         for count, event in enumerate(declared.events, 1):
             with located(f"event {count}"):
@@ -127,7 +153,8 @@ class Points:
             self._require(sound, value, f"{place}: its {what} is {{}}. It must be finite and not negative.")
 
     def describe(self, point: int) -> str:
-        return ", ".join(f"{name} = {column[point]:g}" for name, column in self.columns.items())
+        named = [] if self.scenario is None else [f"scenario {quote(str(self.scenarios[self.scenario[point]]))}"]
+        return ", ".join([*(f"{name} = {column[point]:g}" for name, column in self.columns.items()), *named])
 
     def label(self, values: np.ndarray, coords: Labels = MappingProxyType({})) -> xr.DataArray:
         """An array over (points, *coords) as a DataArray over the sweep's dimensions and `coords`."""
@@ -149,5 +176,12 @@ class Points:
         return [*self.sizes, *coords], values.reshape((*self.sizes.values(), *values.shape[1:]))
 
     def _with_own(self, coords: Labels) -> dict[str, Any]:
-        rows = {"point": np.arange(len(self))} if "point" in self.sizes else {}
+        rows = {"point": np.arange(self.sizes["point"])} if "point" in self.sizes else {}
         return {**rows, **self.coords, **{name: (name, np.asarray(labels)) for name, labels in coords.items()}}
+
+
+def design_names(design: Any, names: Sequence[str], strata: Mapping[str, list[str]]) -> list[str]:
+    """The headings that a design may have: parameters, starts, and single strata of those."""
+    if hasattr(design, "columns"):
+        return [*names, *(heading for heading in design.columns if split_part(heading)[0] in set(names) - {heading})]
+    return [*names, *(f"{name}[{label}]" for name in names for own in strata.values() for label in own)]

@@ -4,14 +4,14 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from jaxepi.model.evaluate import COMPARISONS
-from jaxepi.model.expression import TIME, ZERO, Expr, find, fold, node, walk
+from jaxepi.model.expression import TIME, ZERO, Expr, find, fold, node, number, walk
 
-JUMPS = {*COMPARISONS, "not", "floor"}
+JUMPS = {*COMPARISONS, "not", "floor", "round"}
 _BENDS = {"abs", "min", "max"}
 
 
 class Switch(NamedTuple):
-    """It acts when `gap` changes its sign or, under floor(), passes a whole number."""
+    """It acts when `gap` changes its sign or, under floor() and round(), passes a whole number."""
 
     expr: Expr
     gap: Expr
@@ -20,6 +20,10 @@ class Switch(NamedTuple):
     @property
     def jumps(self) -> bool:
         return self.expr.op in JUMPS
+
+    @property
+    def repeats(self) -> bool:
+        return self.expr.op in ("floor", "round")
 
 
 def switches_in(roots: Iterable[Expr], moving: Collection[int]) -> tuple[Switch, ...]:
@@ -33,6 +37,7 @@ def switches_in(roots: Iterable[Expr], moving: Collection[int]) -> tuple[Switch,
             other = expr.args[-1 if expr.args[0] is TIME else 0]
             plain = len(expr.args) == 2 and TIME in expr.args and other.is_constant and not other.rank
             gap = node("-", *expr.args) if expr.args[1:] else expr.args[0]
+            gap = node("+", gap, number(0.5)) if expr.op == "round" else gap
             found.append(Switch(expr, gap, other if plain else None))
         elif expr.op == "abs" or ZERO in expr.args:  # as in max(0, S * sin(t)), where one factor decides the sign
             factors = [factor for arg in expr.args for factor in _factors(arg) if glides(factor, gliding)]

@@ -8,11 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi import tables
 from jaxepi.errors import ModelError, quote, require_known
-from jaxepi.tables.labels import find_order
-
-_FILE_OPTIONS = ("column", "encoding", "decimal", "sheet")
 
 
 def finite_number(value: Any) -> float:
@@ -115,54 +111,3 @@ def file_entry(entry: Mapping[str, Any], folder: Path) -> tuple[Path, dict[str, 
     if not isinstance(file, str | os.PathLike):
         raise ModelError('name the file to read, as in { file = "values.csv" }.')
     return folder / Path(file).expanduser(), options
-
-
-def stratified_value(value: Any, labels: tuple[str, ...], folder: Path) -> Any:
-    """A number, or a list or nested list with an entry per stratum, as plain floats."""
-    if not (is_list(value) or isinstance(value, Mapping)):
-        return finite_number(value)
-    if not labels:
-        raise ModelError("a list or a file needs a [strata] table. To try several values, use a sweep.")
-    if isinstance(value, Mapping) and value.keys() & ({"file", *_FILE_OPTIONS} - set(labels)):
-        path, options = file_entry(table(value, "", ["file", *_FILE_OPTIONS]), folder)
-        return tables.read_array(path, labels, **options).tolist()
-    if isinstance(value, Mapping):
-        value = [list(value.values())[i] for i in _order(list(value), labels)]
-    elif hasattr(value, "reindex"):
-        value = _in_order(value, labels)
-    elif hasattr(value, "__array__"):
-        value = np.asarray(value)
-    rows = [number_list(row).tolist() if is_list(row) else finite_number(row) for row in value]
-    widths = {len(row) if isinstance(row, list) else None for row in rows}
-    if len(rows) != len(labels) or widths not in ({None}, {len(labels)}):
-        size = len(labels)
-        raise ModelError(
-            f"there are {size} strata, so give one number, {size} numbers, or {size} rows of {size}. "
-            f"This has {len(rows)} {'numbers' if widths == {None} else 'rows, or rows of another length'}."
-        )
-    return rows
-
-
-def _in_order(labelled: Any, labels: tuple[str, ...]) -> np.ndarray:
-    """The values of a pandas or xarray object, in the order of `labels`.
-
-    As in a file, a matrix labelled on one side only lists the other side in the same order.
-    """
-    labelled = labelled.to_pandas() if hasattr(labelled, "to_pandas") else labelled
-    values, orders = labelled.to_numpy(), {}
-    for axis, index in enumerate(labelled.axes):
-        if sorted(map(str, index)) == sorted(labels) or list(index) != list(range(len(index))):
-            orders[axis] = _order(list(index), labels)
-    for axis in range(values.ndim) if orders and set(values.shape) == {len(labels)} else ():
-        values = values.take(orders.get(axis, orders[min(orders)]), axis)
-    return values
-
-
-def _order(names: list[Any], labels: tuple[str, ...]) -> list[int]:
-    """Where each of `labels` is among `names`, matched as in a file."""
-    texts = list(map(str, names))
-    if (order := find_order(texts, labels)) is None:
-        require_known("stratum", texts, labels)
-        refuse_repeats(texts)
-        raise ModelError(f"it has no value for {quote(next(label for label in labels if label not in texts))}.")
-    return order

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from jaxepi.errors import ModelError
 from jaxepi.model import Model
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 OUTCOME = "outcome_"  # what the names of the outcomes' statistics start with in the dataset
+DIFFERENCE = "difference_"
 _DATE = re.compile(r"(\d+)([-/])(\d+)\2(\d+)")
 _FORMULAS = {"compartments", "derived", "flows", "derivatives", "noise", "history", "events"}
 
@@ -28,6 +29,21 @@ class Ensemble(Statistics):
         if OUTCOME + "mean" not in self._dataset:
             raise NotRequested('this result has no outcomes. Run simulate() with outcomes={"peak": "peak(I)"}.')
         return Statistics(self._dataset, OUTCOME)
+
+    @property
+    def difference(self) -> Self:
+        """A result of each scenario less the baseline, path by path."""
+        names = [str(name) for name in self._dataset if str(name).startswith(DIFFERENCE)]
+        if not names:
+            raise NotRequested('this result has no differences. Run simulate() with scenarios and baseline="none".')
+        dataset = self._dataset[[*names, "steps", "step_size"]]
+        renamed = dataset.rename({name: name.removeprefix(DIFFERENCE) for name in names})
+        return type(self)(renamed.assign_attrs(less=self.settings["baseline"]))
+
+    @property
+    def subtracted(self) -> str | None:
+        """The baseline's name, if these are differences from it."""
+        return self._dataset.attrs.get("less")
 
     @property
     def negative(self) -> xr.DataArray:

@@ -39,14 +39,16 @@ class Moments(NamedTuple):
         return cls(paths, shift + offset, np.maximum(squares, 0), low, high, None, cubes, fourths)
 
     @classmethod
-    def of_values(cls, values: np.ndarray) -> Moments:
+    def of_values(cls, values: np.ndarray, higher: bool = False) -> Moments:
         """From each path's, along a last axis, where NaN marks one that does not count."""
         with np.errstate(all="ignore"):
             paths = values.shape[-1] - (lost := np.isnan(values)).sum(-1)
             mean = np.where(lost, 0, values).sum(-1) / np.maximum(paths, 1)
             deviations = np.where(lost, 0, values - mean[..., None])
             low, high = np.fmin.reduce(values, -1, initial=np.inf), np.fmax.reduce(values, -1, initial=-np.inf)
-            return cls(paths, mean, np.einsum("...n,...n->...", deviations, deviations), low, high)
+            squares = deviations * deviations
+            powers = [np.einsum("...n,...n->...", squares, other) for other in (deviations, squares) if higher]
+            return cls(paths, mean, squares.sum(-1), low, high, None, *powers)
 
     def with_products(self, values: np.ndarray) -> Moments:
         """From each path's `values`, along a last axis, where NaN marks one that does not count."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.batches import batches
+from jaxepi.results.moments import Moments
 
 SCRAMBLES = 32  # path i is of scramble i % 32
 _AT_ONCE = 1 << 15  # numbers, so that they stay in cache
@@ -21,8 +22,9 @@ class Scrambles(NamedTuple):
     second: np.ndarray  # of its square
 
     @classmethod
-    def of(cls, values: np.ndarray, mean: np.ndarray, first_path: int, any_failed: bool) -> Scrambles:
+    def of(cls, values: np.ndarray, moments: Moments, first_path: int) -> Scrambles:
         """From consecutive paths along a last axis, where NaN marks one that does not count."""
+        mean, any_failed = moments.mean, (moments.paths < values.shape[-1]).any()
         before, after = first_path % SCRAMBLES, -(first_path + values.shape[-1]) % SCRAMBLES
         if before or after:
             values = np.pad(values, [*[(0, 0)] * mean.ndim, (before, after)], constant_values=np.nan)

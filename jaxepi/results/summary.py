@@ -23,6 +23,15 @@ class Sample(NamedTuple):
     contrasts: Moments | None = None  # of half the differences within antithetic pairs
     scrambles: Scrambles | None = None
 
+    @classmethod
+    def of_values(cls, values: np.ndarray, antithetic: bool) -> Sample:
+        sample = cls(Moments.of_values(values, higher=True))
+        if not antithetic:
+            return sample
+        first, second = values[..., ::2] / 2, values[..., 1::2] / 2
+        pairs, contrasts = (Moments.of_values(both, higher=True) for both in (first + second, first - second))
+        return sample._replace(pairs=pairs, contrasts=contrasts)
+
     @staticmethod
     def over_time(pieces: Sequence[Sample]) -> Sample:
         """One tile's samples at successive times, as one."""
@@ -94,6 +103,7 @@ class Summary(NamedTuple):
     outcomes: Sample | None
     negative: np.ndarray  # by point
     failed: np.ndarray
+    difference: Summary | None = None  # from the baseline scenario
 
     def merge(self, later: Summary) -> Summary:
         return Summary(
@@ -102,4 +112,5 @@ class Summary(NamedTuple):
             self.outcomes and later.outcomes and self.outcomes.merge(later.outcomes),
             self.negative + later.negative,
             self.failed + later.failed,
+            self.difference and later.difference and self.difference.merge(later.difference),
         )

@@ -47,6 +47,9 @@ class Dice(Protocol):
     def uniforms(self, stream: Any, shape: tuple[int, ...] = ()) -> tuple[jax.Array, jax.Array]:
         """Two independent arrays, uniform on (0, 1). Each whole number `stream` gives others."""
 
+    def aside(self, number: int) -> "Dice":
+        """Others, for each `number` from 1. Arrays of different shapes must be drawn from different dice."""
+
     def in_each(self, sample: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
         """`sample(dice, *arrays)`, which must treat their entries independently. It may be given one at a time."""
 
@@ -55,8 +58,14 @@ class CountScheme(Scheme):
     """A scheme on whole individuals. It draws its own noise: `step` gets `Dice` in place of `dw`."""
 
     positive = True
+    follows_routes: ClassVar[bool] = False  # whether those who leave a stratum by a move are those who arrive
+    overdisperses: ClassVar[bool] = False
 
     def check(self, equations: Equations) -> None:
+        if equations.overdispersion and not self.overdisperses:
+            raise ModelError(f'{self.label} cannot add the gamma noise of [overdispersion]. Use scheme="binomial".')
+        if not self.follows_routes and any(flow.route for flow in equations.flows):
+            raise ModelError(f'{self.label} cannot follow [moves] between strata. Use scheme="binomial" or "ssa".')
         for flow in equations.flows:
             if flow.derivative:
                 raise ModelError(

@@ -6,10 +6,13 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.dynamics import Scalar, State, System
+from jaxepi.dynamics import Scalar, State, System, arithmetic
 from jaxepi.dynamics.system import total
 from jaxepi.schemes.base import CountScheme
-from jaxepi.schemes.counts import binomial, binomial_share, poisson
+from jaxepi.schemes.counts import binomial, binomial_share, gamma, multinomial, poisson
+
+_LEAST_VARIANCE = 1e-18  # of gamma noise, over its mean squared
+_LEVELS = 20  # of a multinomial's tree, at most
 
 
 class Binomial(CountScheme):
@@ -20,9 +23,14 @@ class Binomial(CountScheme):
 
     name = "binomial"
     order, weak_order = 1, 1
+    follows_routes = overdisperses = True
 
     def step(self, system: System, t: Scalar, x: State, dt: Scalar, dw: Any) -> State:
         flows, rates, streams = system.equations.flows, system.rates(t, x), count()
+        value = system.at(t, x)
+        for draw, (f, intensity) in enumerate(system.equations.overdispersion):
+            shape = dt / jnp.maximum(jnp.square(value(intensity)), dt * _LEAST_VARIANCE)
+            rates[f] = rates[f] * (gamma(dw.aside(1), draw, shape) / shape)
         sources = [[(i, -units) for i, units in flow.change if units < 0] for flow in flows]
         exits: dict[int, list[int]] = {}
         for f, needs in enumerate(sources):
@@ -40,7 +48,7 @@ class Binomial(CountScheme):
                 leaving = leaving - fired[f]
             fired[competing[-1]] = leaving
         for f, needs in enumerate(sources):
-            if f not in fired:
+            if f not in fired and not flows[f].arrivals:
                 held = [jnp.floor(left[i] / units + 1e-9) for i, units in needs]
                 held = [jnp.where(dw.averaged, left[i] / units, whole) for (i, units), whole in zip(needs, held)]
                 fired[f] = reduce(jnp.minimum, held, poisson(dw, next(streams), dt * rates[f]))
@@ -48,5 +56,10 @@ class Binomial(CountScheme):
                     left[i] = left[i] - units * fired[f]
 
         sound = reduce(jnp.logical_and, [((rate >= 0) & (rate < jnp.inf)).all() for rate in rates], jnp.asarray(True))
-        x = x + system.net((flows[f].change, amount) for f, amount in fired.items())
+        changes = [(flows[f].change, amount) for f, amount in fired.items()]
+        for f, flow in enumerate(flows):
+            if route := flow.route:
+                moved = multinomial(dw.aside(2 + _LEVELS * f), route.links.sources, fired[f], value(route.per_head))
+                changes.append((((flow.change[0][0], 1.0),), route.links.targets.add_up(arithmetic, moved)))
+        x = x + system.net(changes)
         return x.map(lambda value: jnp.where(sound, value, jnp.nan))

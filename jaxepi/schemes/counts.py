@@ -1,6 +1,6 @@
-"""Exact binomial and Poisson draws, shaped to vectorise across paths.
+"""Exact binomial, Poisson and gamma draws, shaped to vectorise across paths.
 
-Each counts the rarer outcome: by inversion if that is expected up to 160 times, and otherwise by rejection.
+A count is of the rarer outcome: by inversion if that is expected up to 160 times, and otherwise by rejection.
 """
 
 from collections.abc import Callable
@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxepi.dynamics.arithmetic import take
 from jaxepi.dynamics.elementary import log, log1p
 from jaxepi.dynamics.lanes import in_any_lane, seldom
+from jaxepi.model.indexing import Groups
 from jaxepi.schemes.base import Dice
 
 Sampler = Callable[..., jax.Array]
@@ -68,6 +70,46 @@ def binomial_share(dice: Dice, draw: int, trials: jax.Array, own: jax.Array, oth
 def poisson(dice: Dice, draw: int, mean: jax.Array) -> jax.Array:
     chance = jnp.full_like(mean, _POISSON_CHANCE)
     return _rarer(dice, draw, mean / _POISSON_CHANCE, chance, chance)
+
+
+@_sampler(lambda shape: shape)
+def gamma(dice: Dice, draw: int, shape: jax.Array) -> jax.Array:
+    """Of scale 1, by Marsaglia and Tsang's method (2000). A shape below 1 is raised by 1, and the draw shrunk."""
+    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+
+    def attempt(carry: Any) -> Any:
+        found, shrinkage, done, attempts = carry
+        (radius, angle), (height, spare) = (
+            dice.uniforms(draw * STREAMS_A_DRAW + attempts + k, d.shape) for k in (0, 1)
+        )
+        z = jnp.sqrt(-2 * log(radius)) * jnp.cos(2 * jnp.pi * angle)
+        w = z / jnp.sqrt(9 * d)
+        rejected = (w <= -1) | (log(height) >= z * z / 2 + d * (3 * log1p(w) - w * (3 + w * (3 + w))))
+        return (
+            jnp.where(done, found, d * (1 + w) ** 3),
+            jnp.where(done, shrinkage, spare),
+            done | ~rejected,
+            attempts + 2,
+        )
+
+    found, shrinkage, *_ = lax.while_loop(lambda carry: in_any_lane(~carry[2]), attempt, (d, d, d != d, 0))
+    return jnp.where(shape < 1, found * jnp.exp(log(shrinkage) / shape), found)
+
+
+def multinomial(dice: Dice, groups: Groups, trials: jax.Array, weights: jax.Array) -> jax.Array:
+    """Each group's `trials`, shared among its items by their weights. Halving them takes one draw for each item."""
+    levels, tops = groups.tree
+    halves = []
+    for level in levels:
+        halves.append(pair := (take(weights, level.left), take(weights, level.right)))
+        weights = jnp.concatenate([pair[0] + pair[1], *([take(weights, level.single)] if len(level.single) else [])])
+    trials = take(trials, tops)
+    for k, (level, pair) in reversed(list(enumerate(zip(levels, halves)))):
+        both = trials[: len(level.left)]
+        left = binomial_share(dice.aside(k), 0, both, *pair)
+        rest = [trials[len(both) :]] if len(level.single) else []
+        trials = take(jnp.concatenate([left, both - left, *rest]), level.back())
+    return trials
 
 
 @jax.jit

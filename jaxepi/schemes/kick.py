@@ -1,13 +1,14 @@
 """Noise that keeps every compartment non-negative and leaves every mean unchanged."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, reduce
 from typing import Any
 
 import jax.numpy as jnp
 
 from jaxepi.dynamics import Noise, Scalar, State, System
-from jaxepi.dynamics.system import total
+from jaxepi.dynamics.arithmetic import take
+from jaxepi.dynamics.system import carried, total
 from jaxepi.model.noise import Shake
 from jaxepi.schemes.rates import Rates, smallest_divisor
 
@@ -34,8 +35,12 @@ def kick(
     positive = set(range(len(equations.names))) - equations.signed
     damping = cache(lambda i: _damping(dt * rates.outflow(i)))
 
-    def touched(shake: Shake) -> list[int]:
-        return [i for i, _ in shake.change if i in positive]
+    def extreme(pick: Callable[[Any, Any], Any], of: Callable[[int], Any], shake: Shake, otherwise: float) -> Any:
+        """Over the compartments that it moves, or else over the two ends of each of its links."""
+        values = [of(i) for i, _ in shake.change if i in positive]
+        if shake.links:
+            values = [take(system.full(values[0]), ends.array) for ends in shake.links]
+        return reduce(pick, values) if values else otherwise
 
     exponents: dict[int, list[Any]] = {}
     for shake in equations.shakes:
@@ -49,8 +54,12 @@ def kick(
     if not shakes:
         return x
     # A kick lives on in the slowest compartment that it moves.
-    amplitudes = [rates.value(s.amplitude) * _extreme(jnp.maximum, damping, touched(s), 1.0) for s in shakes]
-    demand = system.net(([(i, abs(units)) for i, units in s.change], abs(a)) for s, a in zip(shakes, amplitudes))
+    amplitudes = [rates.value(s.amplitude) * extreme(jnp.maximum, damping, s, 1.0) for s in shakes]
+    demand = system.net(
+        pair
+        for s, a in zip(shakes, amplitudes)
+        for pair in carried(tuple((i, abs(n)) for i, n in s.change), s.links, abs(a))
+    )
     room = cache(lambda i: jnp.maximum(x[i], 0) / jnp.maximum(demand[i], smallest_divisor(system)))
 
     @cache
@@ -63,9 +72,9 @@ def kick(
     for shake, amplitude in zip(shakes, amplitudes):
         increment = dw[shake.process]
         if missed is not None:
-            increment = increment + _extreme(jnp.maximum, was_empty, touched(shake), 0.0) * missed[1][shake.process]
-        limit = _extreme(jnp.minimum, room, touched(shake), jnp.inf)
-        amounts.append((shake.change, amplitude * jnp.clip(increment, -limit, limit)))
+            increment = increment + extreme(jnp.maximum, was_empty, shake, 0.0) * missed[1][shake.process]
+        limit = extreme(jnp.minimum, room, shake, jnp.inf)
+        amounts += carried(shake.change, shake.links, amplitude * jnp.clip(increment, -limit, limit))
     x = x + system.net(amounts)
     return State(jnp.where(v < 0, 0, v) if i in positive else v for i, v in enumerate(x))  # rounding errors only
 
@@ -73,7 +82,3 @@ def kick(
 def _damping(turnover: Any) -> Any:
     """About √(tanh z / z). A compartment that turns over z times in a step has forgotten most of its noise."""
     return jnp.sqrt((3 + turnover) / (3 + turnover * (1 + turnover)))
-
-
-def _extreme(pick: Callable[[Any, Any], Any], of: Callable[[int], Any], among: Sequence[int], empty: float) -> Any:
-    return reduce(pick, map(of, among)) if among else empty

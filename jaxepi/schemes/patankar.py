@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.dynamics import Noise, Scalar, State, System
-from jaxepi.model.flows import Move
+from jaxepi.model.flows import Direction
 from jaxepi.schemes.base import Scheme
 from jaxepi.schemes.kick import kick
 from jaxepi.schemes.rates import Rates, smallest_divisor
@@ -34,15 +34,15 @@ class Patankar(Scheme):
 def mprk22(system: System, t: Scalar, x: State, dt: Scalar) -> State:
     """Heun's method, with what leaves each compartment weighted by its new value over its predicted one."""
     before = Rates(system, t, x, dt)
-    predicted = transfer(system.equations, x, dt, before.rate, before.per_capita)
+    predicted = transfer(system.equations, x, dt, before.rate, before.per_capita, before.value)
     after = Rates(system, t + dt, predicted, dt)
     nothing = smallest_divisor(system)
     shrinkage = (x + nothing) / (predicted + nothing)
 
-    def rate(move: Move) -> Any:
+    def rate(move: Direction) -> Any:
         return (before.rate(move) + after.rate(move)) / 2
 
-    def per_capita(move: Move, source: int) -> Any:
+    def per_capita(move: Direction, source: int) -> Any:
         return (before.per_capita(move, source) * shrinkage[source] + after.per_capita(move, source)) / 2
 
-    return transfer(system.equations, x, dt, rate, per_capita)
+    return transfer(system.equations, x, dt, rate, per_capita, lambda own: before.value(own) + after.value(own))

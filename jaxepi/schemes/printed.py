@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxepi.dynamics import Equations, Noise, Scalar, State, System
-from jaxepi.errors import warn
+from jaxepi.errors import ModelError, warn
 from jaxepi.model.factors import per_capita
 from jaxepi.schemes.base import Scheme
 from jaxepi.schemes.rk4 import runge_kutta
@@ -49,6 +49,11 @@ class NSFDPrinted(Printed):
 
     name = "nsfd_printed"
     order = 1
+
+    def check(self, equations: Equations) -> None:
+        if any(shake.links for shake in equations.shakes):
+            raise ModelError('nsfd_printed has no place for the demographic noise of [moves]. Use scheme="nsfd".')
+        super().check(equations)
 
     def step(self, system: System, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
         equations, value = system.equations, system.at(t, x)

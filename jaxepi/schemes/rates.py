@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxepi.dynamics import Scalar, State, System
 from jaxepi.dynamics.system import total
-from jaxepi.model.flows import Move
+from jaxepi.model.flows import Direction
 
 
 class Rates:
@@ -16,10 +16,10 @@ class Rates:
         self.equations, self.value, self.x, self.dt = system.equations, system.at(t, x), x, dt
         self.smallest = smallest_divisor(system)
 
-    def rate(self, move: Move) -> Any:
+    def rate(self, move: Direction) -> Any:
         return self._supplied(move, self.value(move.rate))
 
-    def per_capita(self, move: Move, source: int) -> Any:
+    def per_capita(self, move: Direction, source: int) -> Any:
         """The rate of `move` over the compartment `source`."""
         position = [i for i, _ in move.sources].index(source)
         rate = self.value(move.per_capita[position])
@@ -33,7 +33,7 @@ class Rates:
         """What compartment `i` holds, and gains in a step."""
         return self.x[i] + self.dt * total(units * self.value(move.rate) for move, units in self.equations.entries[i])
 
-    def _supplied(self, move: Move, rate: Any) -> Any:
+    def _supplied(self, move: Direction, rate: Any) -> Any:
         """`rate`, slowed to what the scarcest source holds or gains in a step. An equilibrium is never slowed."""
         if not move.sources:
             return rate

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxepi.dynamics import Equations, Scalar, State, System
+from jaxepi.dynamics.system import carried
 from jaxepi.errors import ModelError
+from jaxepi.model.expression import Expr
+from jaxepi.model.flows import Flow
 from jaxepi.model.switches import changes_unforeseen
 from jaxepi.schemes.base import CountScheme
 
@@ -24,6 +27,7 @@ class SSA(CountScheme):
     """
 
     name = "ssa"
+    follows_routes = True
 
     def check(self, equations: Equations) -> None:
         super().check(equations)
@@ -41,12 +45,12 @@ class SSA(CountScheme):
         `wait` is a unit exponential and `choice` is uniform. After a negative rate the time is NaN. Rates that glide
         are bounded only `horizon` ahead, and the third value is how far to look next time.
         """
-        flows = system.equations.flows
+        flows = [flow for flow in system.equations.flows if not flow.arrivals]
         timed = any(changes_unforeseen(flow.rate, system.equations.switches) for flow in flows)
-        rates = system.rates(t, x)
+        rates = _rates(system, t, x)
         if timed:
             stop = jnp.minimum(stop, t + horizon)
-        edges = _edges(system, x, system.rate_ceilings(t, stop, x) if timed else rates)
+        edges = _edges(system, flows, x, _ceilings(system, flows, t, stop, x) if timed else rates)
         ceiling = edges[-1][-1] if system.equations.strata else edges[-1]
         arrival = t + wait / abs(ceiling)  # a rate of -0.0 must not turn time back
         finite = ceiling < jnp.inf
@@ -58,20 +62,41 @@ class SSA(CountScheme):
             stop, finite = jnp.where(nearer, t, stop), finite | nearer
         reached = jnp.where(arrival < stop, arrival, stop)
         if timed:
-            rates = system.rates(reached, x)
-            edges = _edges(system, x, rates)
+            rates = _rates(system, reached, x)
+            edges = _edges(system, flows, x, rates)
         target = jnp.where(arrival < stop, choice * ceiling, -1.0)
         fired = [(below <= target) & (target < above) for below, above in zip(_below(edges), edges[1:])]
         sound = reduce(jnp.logical_and, [(rate >= 0).all() for rate in rates], finite)
-        x = x + system.net((flow.change, jnp.where(chosen, 1.0, 0.0)) for flow, chosen in zip(flows, fired))
+        changes = (
+            carried(f.change, f.route and f.route.links, jnp.where(one, 1.0, 0.0)) for f, one in zip(flows, fired)
+        )
+        x = x + system.net(chain(*changes))
         return jnp.where(sound, reached, jnp.nan), x, horizon
 
 
-def _edges(system: System, x: State, rates: Sequence[jax.Array]) -> list[jax.Array]:
+def _along_links(system: System, flow: Flow) -> Expr:
+    assert flow.route
+    return flow.route.flux(system.equations.states[flow.change[0][0]])
+
+
+def _rates(system: System, t: Scalar, x: State) -> list[jax.Array]:
+    """Of each flow in each stratum, and of each move along each link."""
+    pairs = ((flow, rate) for flow, rate in zip(system.equations.flows, system.rates(t, x)) if not flow.arrivals)
+    return [system.at(t, x)(_along_links(system, flow)) if flow.route else rate for flow, rate in pairs]
+
+
+def _ceilings(system: System, flows: Sequence[Flow], t: Scalar, stop: Scalar, x: State) -> list[jax.Array]:
+    """What the rates cannot exceed before `stop`, while the state stays `x`."""
+    limits = system.between(t, stop, x)
+    highest = (limits(_along_links(system, f))[1] if f.route else system.full(limits(f.rate)[1]) for f in flows)
+    return [jnp.maximum(rate, 0) for rate in highest]
+
+
+def _edges(system: System, flows: Sequence[Flow], x: State, rates: Sequence[jax.Array]) -> list[jax.Array]:
     """Running totals from zero over flows and strata, of the rates whose sources have someone to give."""
     possible = []
-    for flow, rate in zip(system.equations.flows, rates):
-        for i, units in flow.change:
+    for flow, rate in zip(flows, rates):
+        for i, units in () if flow.route else flow.change:
             rate = jnp.where(x[i] >= -units, rate, 0) if units < 0 else rate
         possible.append(rate)
     if not system.equations.strata:

@@ -8,16 +8,23 @@ from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+import jax.numpy as jnp
+
 from jaxepi.dynamics import Equations, Scalar, State
-from jaxepi.dynamics.system import total
-from jaxepi.model.flows import Move
+from jaxepi.dynamics.system import arrivals, total
+from jaxepi.model.expression import Expr
+from jaxepi.model.flows import Direction
+
+# Arrivals from other strata are iterated on, from none. They only rise, so those of the last pass that were not yet
+# counted can be added at the end: the total is kept, nothing is negative, and two passes would keep the order.
+_PASSES = 3
 
 
 @dataclass(frozen=True)
 class _Exit:
     """Where the units go that one source gives to one move."""
 
-    move: Move
+    move: Direction
     lost: float  # units that leave the source's cycle
     within: dict[int, float]  # gains inside that cycle
     beyond: dict[int, float]  # gains downstream of it, and tallies
@@ -28,16 +35,20 @@ def transfer(
     equations: Equations,
     x: State,
     dt: Scalar,
-    rate: Callable[[Move], Any],
-    per_capita: Callable[[Move, int], Any],
+    rate: Callable[[Direction], Any],
+    per_capita: Callable[[Direction, int], Any],
+    weights: Callable[[Expr], Any],
 ) -> State:
-    """Solve y = x + dt (gains(y) - losses(y)). It is eliminated while tracing, one cycle after another."""
+    """Solve y = x + dt (gains(y) - losses(y)). It is eliminated while tracing, one cycle after another.
+
+    Those who leave a stratum are shared among its links by the `weights` of their rates.
+    """
     cycles, exits = _structure(equations)
     supply = [[value] for value in x]
-    for move in equations.moves:
+    for move in equations.directions:
         for i, units in () if move.sources else (*move.targets, *move.tallies):
             supply[i].append(dt * units * rate(move))
-    solved = {}
+    solved, late = {}, dict[int, Any]()
     for cycle in cycles:
         taken = {j: [(exit, dt * per_capita(exit.move, j)) for exit in exits[j]] for j in cycle}
         links: dict[int, dict[int, Any]] = {j: {} for j in cycle}
@@ -48,11 +59,20 @@ def transfer(
                 for i, units in exit.surplus.items():
                     supply[i].append(dt * units * rate(exit.move))
         kept = {j: total([1.0, *(exit.lost * share for exit, share in taken[j] if exit.lost)]) for j in cycle}
-        solved.update(_eliminate({j: total(supply[j]) for j in cycle}, kept, links))
+        leaving = [(j, exit.move.route, share) for j in cycle for exit, share in taken[j] if exit.move.route]
+        arrived: dict[int, Any] = {}
+        for _ in range(_PASSES if leaving else 1):
+            known = {j: total([*supply[j], arrived[j]] if j in arrived else supply[j]) for j in cycle}
+            solved.update(_eliminate(known, dict(kept), {j: dict(own) for j, own in links.items()}))
+            counted, arrived = arrived, {}
+            for j, route, share in leaving:
+                _add(arrived, j, arrivals(route.links, weights(route.per_head), share * solved[j]))
+        late |= {j: jnp.maximum(arrived[j] - counted[j], 0) for j in arrived}
         for j in cycle:
             for exit, share in taken[j]:
                 for i, units in exit.beyond.items():
                     supply[i].append(units * share * solved[j])
+    solved |= {j: solved[j] + late[j] for j in late}
     return State(solved[i] if i in solved else total(terms) for i, terms in enumerate(supply))
 
 
@@ -90,10 +110,10 @@ def _add(sums: dict[int, Any], key: int, term: Any) -> None:
 def _structure(equations: Equations) -> tuple[list[list[int]], dict[int, list[_Exit]]]:
     """The flow graph's strongly connected parts, upstream first, and the exits of each compartment."""
     size = len(equations.names)
-    cycles = _cycles(size, {(j, i) for move in equations.moves for j, _ in move.sources for i, _ in move.targets})
+    cycles = _cycles(size, {(j, i) for move in equations.directions for j, _ in move.sources for i, _ in move.targets})
     part = {i: label for label, cycle in enumerate(cycles) for i in cycle}
 
-    def exit_of(j: int, move: Move, given: float) -> _Exit:
+    def exit_of(j: int, move: Direction, given: float) -> _Exit:
         portion = given / sum(units for _, units in move.sources)
         inside = {i: units * portion for i, units in move.targets if part[i] == part[j]}
         returned = sum(inside.values())

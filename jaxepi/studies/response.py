@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,7 @@ from jaxepi.batches import even_batches
 from jaxepi.engine.accuracy.cancellation import sizes_of_terms
 from jaxepi.engine.kernel.observations import Observations
 from jaxepi.engine.planning.settings import Settings, named_outcomes
+from jaxepi.engine.planning.warnings import ONE_PATH_FOR_ALL
 from jaxepi.engine.simulate import simulate
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.memory import free_bytes
@@ -25,6 +27,7 @@ from jaxepi.model import Model
 from jaxepi.model.entries import RUN_KEYS
 from jaxepi.model.model import checked_overrides, with_run_values
 from jaxepi.model.points import MAX_POINTS
+from jaxepi.model.strata import split_part
 from jaxepi.model.values import refuse_derived, whole_number
 from jaxepi.results import Result
 from jaxepi.schemes import SSA
@@ -36,6 +39,7 @@ _FEWEST_POINTS = 128
 _OF_ONE_STATISTIC = "a study follows one statistic of the paths. Choose it with statistic=."
 _REFUSED = {
     "rtol": "every point of a study needs the same paths. Set paths= instead.",
+    **dict.fromkeys(["scenarios", "baseline"], "a study is of one scenario. Choose it with model.replace(scenario=)."),
     "extrapolate": "a study compares runs, which must all be made alike.",
     **dict.fromkeys(["quantiles", "covariance", "keep_paths"], _OF_ONE_STATISTIC),
 }
@@ -61,6 +65,8 @@ class Response:
         if "dt" not in run and "paths" not in run and "accuracy" in model.run:
             run.setdefault("accuracy", model.run["accuracy"])
         run["extrapolate"] = False
+        if "t_start" in run:  # R0 follows it too
+            model = model.with_tables(run={"t_start": run.pop("t_start")})
         model = _with_values(model, names, run.pop("params", None), run.pop("initial", None))
         with located(f"{model.place}, outcomes"):
             outcomes = named_outcomes(model.run.get("outcomes", {}) if outcomes is None else outcomes)
@@ -96,7 +102,7 @@ class Response:
     def saved(self) -> dict[str, Any]:
         """The labels of the outputs over time."""
         assert self.settings is not None
-        return {"time": self.settings.saves, "variable": self.settings.variables, **self.model.strata}
+        return {"time": self.settings.saves, "variable": self.settings.variables, **self.settings.saved_strata}
 
     @property
     def size(self) -> int:
@@ -104,7 +110,7 @@ class Response:
 
     def rounding(self, values: np.ndarray) -> np.ndarray:
         """For each output, the spread that rounding errors alone could give to `values`."""
-        steps, dtype = (self.settings.t_end / self.settings.dt, self.settings.dtype) if self.settings else (0, float)
+        steps, dtype = (self.settings.span / self.settings.dt, self.settings.dtype) if self.settings else (0, float)
         return (64 + min(steps, 1000)) * float(np.finfo(dtype).eps) * np.maximum(abs(values).max(0), self._terms)
 
     @cached_property
@@ -112,11 +118,9 @@ class Response:
         """For each output that is a difference, the size of what cancels in it."""
         sizes = np.zeros(self.size)
         if self.settings is not None:
-            observed = Observations.of(self.model, self.settings.variables, self.settings.outcomes)
+            observed = Observations.of(self.model, self.settings.variables, self.settings.outcomes, self.settings.by)
             outcomes, variables = sizes_of_terms(self.settings, observed)
-            saved = np.tile(
-                np.repeat(variables, self.model.declared.strata or 1), len(self.settings.saves) * self.over_time
-            )
+            saved = np.tile(np.repeat(variables, math.prod(observed.shape)), len(self.settings.saves) * self.over_time)
             sizes[self.simulated] = [*outcomes, *saved]
         return sizes
 
@@ -142,7 +146,9 @@ class Response:
         if not self.simulated.all():
             values[:, ~self.simulated] = analysis.r0(self.model, sweep=self._design(points)).values.reshape(-1, 1)
         if self.settings is not None:
-            result = simulate(self.model, sweep=self._design(points), **self.run)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", f".*{ONE_PATH_FOR_ALL}")  # which a study means, and says
+                result = simulate(self.model, sweep=self._design(points), **self.run)
             self._settle(result)
 
             def rows(statistics: Any) -> np.ndarray:
@@ -239,7 +245,7 @@ def _with_values(model: Model, names: Sequence[str], params: Any, initial: Any) 
             if name in params or name in initial:
                 raise ModelError(f"{quote(name)} is both varied by the study and set or swept. Remove one.")
         refuse_derived(names, model.derived)
-        require_known("parameter", names, [*model.parameters, *model.compartments])
+        require_known("parameter", [split_part(name)[0] for name in names], [*model.parameters, *model.compartments])
         for name in model.strata.keys() & {"parameter", "level"}:
             raise ModelError(f"studies use the name {quote(name)} themselves. Rename the strata.")
     defaults = {

@@ -12,6 +12,7 @@ import xarray as xr
 from jaxepi.errors import ModelError
 from jaxepi.model import Model
 from jaxepi.model.model import checked_overrides
+from jaxepi.model.strata import split_part
 from jaxepi.studies.response import Response
 
 
@@ -35,7 +36,7 @@ def run_study(
         for point in range(len(points)):
             fixed = dict(zip(("params", "initial"), checked_overrides(model, run.get("params"), run.get("initial"))))
             for name, column in points.columns.items():
-                fixed["initial" if name in model.compartments else "params"][name] = column[point]
+                fixed["initial" if split_part(name)[0] in model.compartments else "params"][name] = column[point]
             responses.append(Response.of(model, names, outcomes, statistic, {**run, **fixed}))
         answers = list(map(study, responses))
     stacked = {

@@ -4,6 +4,8 @@ import re
 from datetime import date, datetime, time, timedelta, timezone
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxepi.errors import ModelError, quote
 from jaxepi.tables.cells import Cell, Column, as_text
 
@@ -16,6 +18,7 @@ _CLOCK = re.compile(
 )
 _YEAR, _DAY, _NAME = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})"
 _LONG_YEAR, _GAP = r"(?P<year>\d{4})", r"[-/., ]{1,2}"
+_WRITTEN = re.compile(r"(1[6-9]|2\d)\d\d([-/])\d\d?\2\d\d?([T ][\d:.+Z-]+)?|\d\d?([-/])\d\d?\4(19|20)\d\d")
 _SPELLINGS = [
     re.compile(pattern)
     for pattern in (
@@ -167,3 +170,31 @@ def _refuse_year_first(column: Column, spellings: list[Spelling]) -> None:
             f"{column.place(0)}: {quote(column.cells[0])} could have the year first or last. "
             "Write years with four digits, or set day_first if the year is last."
         )
+
+
+DAYS_IN = {"days": 1.0, "weeks": 7.0, "years": 365.25}
+
+
+class Calendar(NamedTuple):
+    """The date at t = 0, and how long a unit of time is."""
+
+    start: datetime
+    days: float = 1.0
+
+    def time_of(self, moment: datetime) -> float:
+        return (moment.replace(tzinfo=None) - self.start) / timedelta(days=self.days)
+
+    def dates_at(self, times: np.ndarray) -> np.ndarray:
+        return np.datetime64(self.start, "s") + np.round(times * self.days * 86_400).astype("timedelta64[s]")
+
+
+def as_date(value: object) -> datetime | None:
+    """None unless it is a date, or a text that can be nothing else."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    if not (isinstance(value, date) or (isinstance(value, str) and _WRITTEN.fullmatch(value.strip()))):
+        return None
+    try:
+        return read_start(value, None)
+    except ModelError as error:
+        raise ModelError(str(error).removeprefix("start ")) from None

@@ -1,20 +1,19 @@
 """A design: one parameter point per row."""
 
-import numbers
 import os
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
-from decimal import Decimal
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
 from jaxepi.errors import ModelError, located, quote, require_known
-from jaxepi.tables.cells import Cell, Column, as_text, is_missing
+from jaxepi.tables.cells import Column, as_text, is_missing
+from jaxepi.tables.columns import frame_fields
 from jaxepi.tables.grid import read_grid
-from jaxepi.tables.header import Field, find_header, is_index, is_index_name, split_fields
+from jaxepi.tables.header import Field, find_header, is_index, split_fields
 from jaxepi.tables.numbers import find_decimal_mark, is_number, read_numbers, warn_of_grouping_points
 from jaxepi.tables.text import PathLike, file_name
 
@@ -51,11 +50,15 @@ def read_design(
                 )
             fields, delimiter, place = split_fields(grid, header), grid.delimiter, f"line {header.line}"
         else:
-            fields, delimiter, place = _frame_fields(source, allowed), "", "header"
+            fields, delimiter, place = (
+                frame_fields(source, lambda word: _spelled(word, allowed) in allowed),
+                "",
+                "header",
+            )
         with located(place):
             columns = _named_columns(fields, allowed)
         labels = {name: columns.pop(name) for name in list(columns) if name not in allowed}
-        _refuse_totals(labels.values())
+        refuse_totals(labels.values())
         mark = find_decimal_mark(decimal, delimiter, columns.values())
         design = {allowed[name]: read_numbers(column, mark) for name, column in columns.items()}
     warn_of_grouping_points(title, columns.values(), mark)
@@ -91,7 +94,7 @@ def _named_columns(fields: list[Field], allowed: Collection[str]) -> dict[str, C
     return columns
 
 
-def _refuse_totals(labels: Iterable[Column]) -> None:
+def refuse_totals(labels: Iterable[Column]) -> None:
     for column in labels:
         for index, cell in enumerate(column.cells):
             if index and _SUMMARY.fullmatch(as_text(cell)):
@@ -113,27 +116,3 @@ def _holds_labels(heading: str, column: Column, allowed: Collection[str]) -> boo
     numeric = sum(re.match(r"[-+−=$€£(]*[.,]?\d", text) is not None for text in filled)
     misspelt = get_close_matches(heading.casefold(), [name.casefold() for name in allowed], cutoff=0.75)
     return 2 * numeric < len(filled) or not (misspelt or any(map(is_number, filled)))
-
-
-def _frame_fields(frame: Any, allowed: Collection[str]) -> list[Field]:
-    import pandas as pd
-
-    if not isinstance(frame, pd.DataFrame):
-        raise ModelError(f"expected a path or a pandas DataFrame, not {type(frame).__name__}.")
-    # An index that is named after a parameter is part of the design.
-    if levels := [name for name in frame.index.names if _spelled(str(name), allowed) in allowed and name not in frame]:
-        frame = frame.reset_index(levels)
-    if frame.empty:
-        raise ModelError("the DataFrame is empty.")
-    rows = list(range(1, len(frame) + 1))
-    fields = []
-    for label, series in frame.items():
-        heading = unicodedata.normalize("NFC", str(label)).strip()
-        cells = ["NaN" if blank else _frame_cell(value) for value, blank in zip(series, series.isna())]
-        column = Column(quote(heading), rows, cells, unit="row")
-        fields.append(Field("" if is_index_name(heading) else heading, column))
-    return fields
-
-
-def _frame_cell(value: Any) -> Cell:
-    return float(value) if isinstance(value, numbers.Real | Decimal) else str(value).strip()

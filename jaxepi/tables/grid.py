@@ -10,7 +10,7 @@ from jaxepi.tables.delimited import is_value, split_table
 from jaxepi.tables.text import PathLike, decode, file_name, read_bytes
 from jaxepi.tables.workbook import is_workbook, read_workbook
 
-_EXCEL_EPOCH = datetime(1899, 12, 30)
+EXCEL_EPOCH = datetime(1899, 12, 30)
 
 
 class Grid(NamedTuple):
@@ -25,7 +25,7 @@ def read_grid(
 ) -> Grid:
     if decimal not in (None, ".", ","):
         raise ModelError(f'decimal must be "." or ",", not {quote(decimal)}.')
-    data, epoch = read_bytes(path), _EXCEL_EPOCH
+    data, epoch = read_bytes(path), EXCEL_EPOCH
     if is_workbook(data):
         (rows, epoch), delimiter = read_workbook(data, sheet), ""
     elif sheet is not None:

@@ -4,8 +4,10 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from jaxepi.errors import ModelError, quote, suggest
-from jaxepi.tables.cells import Cell, as_text, is_counter
+from jaxepi.tables.cells import Cell, Column, as_text, is_counter
 
 
 def find_order(found: Sequence[Cell], labels: Sequence[str]) -> list[int] | None:
@@ -17,6 +19,25 @@ def find_order(found: Sequence[Cell], labels: Sequence[str]) -> list[int] | None
         if len(positions) == len(found) == len(wanted) and positions.keys() == set(wanted):
             return [positions[label] for label in wanted]
     return None
+
+
+def positions_in(cells: Sequence[Cell], labels: Sequence[str]) -> list[int | None]:
+    """Where each cell stands among `labels`, by the strictest spelling that finds it and tells the labels apart."""
+    texts = list(map(as_text, cells))
+    found: dict[str, int | None] = dict.fromkeys(texts)
+    spellings: tuple[Callable[[str], str], ...] = (str, _plain, _loose)
+    for key in spellings:
+        if None in found.values() and len(known := {key(label): i for i, label in enumerate(labels)}) == len(labels):
+            found = {text: known.get(key(text)) if i is None else i for text, i in found.items()}
+    return [found[text] for text in texts]
+
+
+def read_positions(column: Column, name: str, labels: Sequence[str]) -> np.ndarray:
+    """Of a column of the labels of the list `name`."""
+    if None in (positions := positions_in(column.cells, labels)):
+        text = as_text(column.cells[index := positions.index(None)])
+        raise ModelError(f"{column.place(index)}: {quote(text)} is not a label of {name}. {suggest(text, labels)}")
+    return np.array(positions)
 
 
 def _plain(label: str) -> str:

@@ -35,7 +35,7 @@ def test_the_accuracy_is_met_95_times_in_100(case, seeds):
     model, outcome, truth, run = CASES[case]
     results = [jaxepi.simulate(model, 2, outcomes=[outcome], seed=seed, **run) for seed in range(seeds)]
     errors = np.array([abs(result.outcomes.mean.item() / truth - 1) for result in results]) / run["accuracy"]
-    assert (errors <= 1).mean() >= 0.95
+    assert (errors > 1).sum() <= max(0.05 * seeds, 1)  # five seeds cannot tell a rate of 5% from none
     assert errors.max() > 0.05  # or it has done hundreds of times the work that was needed
     assert any(result.settings["extrapolated"] for result in results) == ("extrapolated" in case)
 

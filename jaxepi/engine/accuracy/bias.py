@@ -53,8 +53,7 @@ class Bias:
                 terms = np.stack([values[0], bias, first, bias - first * tail])
             sample = Sample(moments := Moments.of_values(terms))
             if self.plan.settings.sampling == "sobol":
-                any_failed = bool((moments.paths < len(batch)).any())
-                sample = sample._replace(scrambles=Scrambles.of(terms, moments.mean, batch.start, any_failed))
+                sample = sample._replace(scrambles=Scrambles.of(terms, moments, batch.start))
             self._sample = self._sample.merge(sample) if self._sample else sample
             # A path that fails where a finer one does not is the step's doing. So it may be, if all of them fail.
             failed = np.isnan(values)
@@ -111,7 +110,7 @@ class Bias:
     def orders(self) -> np.ndarray:
         """At which each cell's bias falls with the step."""
         order, observations = _order(self.plan), self.plan.program.stepper.observations
-        rough = self.plan.settings.noisy and not self.plan.program.stepper.counts  # steps miss a rough path's extremes
+        rough = bool(self.plan.program.equations.shakes)  # steps miss a rough path's extremes
         outcomes = []
         for outcome in observations.outcomes:
             kinds = set(tracker_kinds(observations, outcome))
@@ -131,7 +130,7 @@ class Bias:
 
 def _order(plan: Plan) -> float:
     scheme, equations = plan.settings.scheme, plan.program.equations
-    order = (scheme.weak_order if plan.settings.noisy else scheme.order) or 1
+    order = (scheme.weak_order if equations.shakes else scheme.order) or 1
     if any(event.condition and "state" in event.condition.reads for event in equations.events):  # seen a step late
         return 0.5 if equations.shakes else 1
     return order if all(shake.relative for shake in equations.shakes) else min(order, 1)

@@ -29,7 +29,7 @@ def sizes_of_terms(settings: Settings, observed: Observations) -> tuple[list[flo
         return (
             node("time")
             if kind.endswith("_time")
-            else node("*", number(settings.t_end), expr)
+            else node("*", number(settings.span), expr)
             if kind == "total"
             else expr
         )

@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.batches import batches, filled
+from jaxepi.batches import batches
 from jaxepi.engine.backends.base import Worker
 from jaxepi.engine.execution.threads import spread
-from jaxepi.engine.kernel.random import key_of
-from jaxepi.engine.planning.plan import Plan, TileId
+from jaxepi.engine.planning.plan import Plan
 from jaxepi.model import Points
 
 _NUMBERS = 1 << 21  # that a batch of paths holds at one division of the step
@@ -76,15 +75,7 @@ class Pilot:
         return replace(self.plan, kernel=kernel, schedule=self.plan.schedule.divided(pieces, parts))
 
     def _tile(self, plan: Plan, points: slice, paths: range, averaged: bool, worker: Worker) -> np.ndarray:
-        chosen = self.points[filled(points, plan.layout.points)]
-        data = plan.data(TileId(0, 0))._replace(
-            swept={name: values[chosen] for name, values in plan.swept.items()},
-            points=np.int32(points.stop - points.start),
-            key=key_of(self.seed),
-            first_path=np.uint32(paths.start),
-            paths=np.int32(len(paths)),
-            averaged=np.bool_(averaged),
-        )
+        data = plan.data_of(self.points[points], paths, self.seed)._replace(averaged=np.bool_(averaged))
         wanted, seen, saves = np.isin(np.arange(len(plan.settings.saves)), self._saves), 0, []
         for call, found in zip(plan.calls, plan.kernel.run(data, plan.calls, worker)):
             if call.saved is not None:
@@ -96,7 +87,10 @@ class Pilot:
 
 
 def sample_of(points: Points) -> np.ndarray:
-    """The ends of each swept range, the points nearest the corners, and a few between."""
+    """The ends of each swept range, the points nearest the corners, and a few between; in every scenario."""
+    if count := len(points.scenarios):
+        first = sample_of(replace(points.at(np.arange(0, len(points), count)), scenario=None))
+        return (count * first[:, None] + np.arange(count)).ravel()
     chosen = list(np.linspace(0, len(points) - 1, _SPREAD_POINTS).astype(int))
     if len(points) > _SPREAD_POINTS:
         unit = np.array([(column - column.min()) / (np.ptp(column) or 1) for column in points.columns.values()])

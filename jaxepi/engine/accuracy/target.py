@@ -27,8 +27,8 @@ def to_accuracy(plan: Plan, devices: Sequence[Any], keep: bool) -> Choice:
     settings = plan.settings
     if not settings.dt_given:
         stay = shortest_stay(settings.model, settings.points, plan.program.equations)
-        steps = np.clip(math.ceil(settings.t_end / stay), _FEWEST_STEPS, DEFAULT_STEPS)
-        choice = _search(at_step(plan, settings.t_end / steps) or plan, devices, may_refine=True)
+        steps = np.clip(math.ceil(settings.span / stay), _FEWEST_STEPS, DEFAULT_STEPS)
+        choice = _search(at_step(plan, settings.span / steps) or plan, devices, may_refine=True)
         if not keep or choice.plan.settings.dt == settings.dt:
             return choice
     return _search(plan, devices, may_refine=False)

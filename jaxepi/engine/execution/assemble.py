@@ -11,7 +11,7 @@ import numpy as np
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import warn
 from jaxepi.results import Result
-from jaxepi.results.ensemble import OUTCOME
+from jaxepi.results.ensemble import DIFFERENCE, OUTCOME
 from jaxepi.results.moments import Estimate
 from jaxepi.results.summary import Summary
 
@@ -69,20 +69,21 @@ def _by_point(plan: Plan, summary: Summary) -> dict[str, np.ndarray]:
         for name, values in sample.statistics(settings.quantiles, settings.noisy).items() if sample else ():
             stratum = 3 if name == "cov" else 2
             values = np.moveaxis(values, stratum + 1, 0)
-            if prefix or not settings.model.declared.strata:
-                values = values.squeeze(stratum + 1)
+            strata = [] if prefix else [len(labels) for labels in settings.saved_strata.values()]
+            values = values.reshape(*values.shape[: stratum + 1], *strata, *values.shape[stratum + 2 :])
             found[prefix + name] = values.squeeze(1) if prefix else values
-    return found
+    differences = _by_point(plan, summary.difference) if summary.difference else {}
+    return found | {DIFFERENCE + name: values for name, values in differences.items()}
 
 
 def _labels(plan: Plan, name: str) -> dict[str, Any]:
-    settings = plan.settings
+    settings, name = plan.settings, name.removeprefix(DIFFERENCE)
     if name in ("negative", "failed", "count"):
         return {"time": settings.saves} if name == "count" else {}
     statistic = name.removeprefix(OUTCOME)
     if statistic == name:
         other = {"other": settings.variables} if statistic == "cov" else {}
-        labels = {"time": settings.saves, "variable": settings.variables, **other, **settings.model.strata}
+        labels = {"time": settings.saves, "variable": settings.variables, **other, **settings.saved_strata}
     else:
         other = {"other_outcome": list(settings.outcomes)} if statistic == "cov" else {}
         labels = {"outcome": list(settings.outcomes), **other}

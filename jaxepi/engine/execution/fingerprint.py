@@ -22,7 +22,7 @@ _SETTINGS = (
     *("noise", "t_end", "dt", "brownian_dt", "seed", "antithetic"),
     *("variables", "outcomes", "quantiles", "covariance", "dtype"),
 )
-_IDLE_TABLES = (*TEXTS, "scenarios", "run", "disease")  # any other table counts
+_IDLE_TABLES = (*TEXTS, "start", "scenarios", "run", "disease")  # any other table counts
 _ENTRY_NAMES = {
     "compartments": "the start of",
     "parameters": "parameter",
@@ -41,8 +41,9 @@ _MOST_NAMED = 6
 def fingerprint(plan: Plan) -> dict[str, str]:
     """It leaves out what a resumed run may change: its paths, its precision, where it runs, and the model's prose."""
     settings, tables = plan.settings, plan.settings.model.to_dict()
+    tables |= {"parameters": dict(settings.model.parameters)}  # a matrix as it was given, however it is held
     found = {name: getattr(settings, name) for name in _SETTINGS}
-    found |= {"sampling": settings.sampling} if settings.sampling != "random" else {}
+    found |= _further_settings(plan)
     found |= {f"the list of {key}": list(tables[key]) for key in _ORDERED if key in tables}
     found |= {"the list of save times": settings.saves, "the sweep": settings.points.sizes}
     found |= {f"the sweep of {name}": labels for name, (_, labels) in settings.points.coords.items()}
@@ -56,6 +57,27 @@ def fingerprint(plan: Plan) -> dict[str, str]:
         plain = Binomial() if plan.program.stepper.counts else Euler()
         texts |= {_CODE: _code_digest(plan, settings.scheme), _SURROUNDINGS: _code_digest(plan, plain)}
     return texts
+
+
+def _further_settings(plan: Plan) -> dict[str, Any]:
+    """Those that a checkpoint of format 1 lacks, where they are not as they were then."""
+    settings, model, draws = plan.settings, plan.settings.model, plan.settings.draws
+    found = {
+        "sampling": settings.sampling != "random" and settings.sampling,
+        "t_start": settings.t_start,
+        "the start date": model.start and [model.start, model.time_unit],
+        "by": settings.by != list(model.strata) and f"[{', '.join(settings.by)}]",
+        "baseline": settings.baseline,
+        "the list of draws": draws and draws.names,
+    }
+    arrays = {f"the scenarios' {key}": values for key, values in settings.points.by_scenario.items()}
+    if draws:
+        own = draws.rows or draws.at_shares(np.linspace(0.01, 0.99, 128))
+        arrays |= {
+            f"the draw of {name}": values.astype(np.float32) if draws.quantiles else values
+            for name, values in own.items()
+        }
+    return {name: value for name, value in found.items() if value} | arrays
 
 
 def code_is_unchecked(stored: Mapping[str, str], wanted: Mapping[str, str]) -> bool:
@@ -117,7 +139,8 @@ def _code_digest(plan: Plan, scheme: Scheme) -> str:
 
     data = plan.data(TileId(0, 0))
     with jax.enable_x64(True):
-        traced = jax.make_jaxpr(step)(data._replace(swept={name: v[:1] for name, v in data.swept.items()}), 1.0)
+        swept, drawn = jax.tree.map(lambda values: values[:1], (data.swept, data.drawn))
+        traced = jax.make_jaxpr(step)(data._replace(swept=swept, drawn=drawn), 1.0)
     return _digest(" ".join(_operations(traced)).encode())
 
 

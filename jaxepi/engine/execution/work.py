@@ -24,31 +24,51 @@ def run_tile(plan: Plan, tile: TileId, worker: Worker, report: Callable[[float],
         if worker.abandoned.value:
             raise CancelledError
         if call.saved is not None:
-            pieces.append(_sample(plan, tile, found.saves, call.saved))
+            pieces.append(_samples(plan, tile, found.saves, call.saved))
         report(call.share)
-    outcomes = found.outcomes and _sample(plan, tile, found.outcomes, np.newaxis)
-    negative, failed = ((found.marks[:, : data.paths] & mark != 0).sum(1) for mark in (NEGATIVE, FAILED))
-    return Summary(int(data.paths), Sample.over_time(pieces), outcomes, negative, failed)
+    outcomes = _samples(plan, tile, found.outcomes, np.newaxis) if found.outcomes else [None, None]
+    marks, summary = found.marks[:, : data.paths], None
+    for k in reversed(range(len(pieces[0]))):
+        own = marks | marks[_baselines(plan)] if k else marks
+        negative, failed = ((own & mark != 0).sum(1) for mark in (NEGATIVE, FAILED))
+        summary = Summary(
+            int(data.paths), Sample.over_time([p[k] for p in pieces]), outcomes[k], negative, failed, summary
+        )
+    assert summary
+    return summary
 
 
-def _sample(plan: Plan, tile: TileId, reading: Reading, rows: Any) -> Sample:
-    """Boil some rows of a reading down to what the run keeps of them."""
-    settings, layout, count = plan.settings, plan.layout, plan.paths_in(tile.batch)
+def _baselines(plan: Plan) -> np.ndarray:
+    """For each point of a tile, the same point in the baseline scenario."""
+    scenarios, points = plan.settings.points.scenarios, np.arange(plan.layout.points)
+    return points - points % len(scenarios) + scenarios.index(str(plan.settings.baseline))
+
+
+def _samples(plan: Plan, tile: TileId, reading: Reading, rows: Any) -> list[Sample]:
+    """Boil some rows of a reading down to what the run keeps of them, and of their differences from the baseline."""
     sample = Sample(Moments.of(reading.sums[rows]))
     if reading.pair_sums is not None:
         pairs, contrasts = map(Moments.of, reading.pair_sums[rows].swapaxes(0, 1))
         sample = sample._replace(pairs=pairs, contrasts=contrasts)
-    kept = min(settings.keep_paths - tile.batch * layout.paths, count)
-    if not settings.needs_values:
-        return sample
-    values = reading.values[rows][..., :count]
+    if not plan.settings.needs_values:
+        return [sample]
+    values = reading.values[rows][..., : plan.paths_in(tile.batch)]
+    samples = [_with_values(plan, tile, sample, values)]
+    if plan.settings.baseline:
+        with np.errstate(invalid="ignore"):
+            differences = np.subtract(values, values[..., _baselines(plan), :], dtype=float)
+        samples.append(_with_values(plan, tile, Sample.of_values(differences, plan.settings.antithetic), differences))
+    return samples
+
+
+def _with_values(plan: Plan, tile: TileId, sample: Sample, values: np.ndarray) -> Sample:
+    settings, first, count = plan.settings, tile.batch * plan.layout.paths, values.shape[-1]
     if settings.covariance:
         sample = sample._replace(moments=sample.moments.with_products(values))
     if settings.sampling == "sobol":
-        mean, any_failed = sample.moments.mean, bool((sample.moments.paths < count).any())
-        sample = sample._replace(scrambles=Scrambles.of(values, mean, tile.batch * layout.paths, any_failed))
-    if kept > 0:
-        sample = sample._replace(paths=values[..., :kept].astype(float))
+        sample = sample._replace(scrambles=Scrambles.of(values, sample.moments, first))
+    if settings.keep_paths > first:
+        sample = sample._replace(paths=values[..., : settings.keep_paths - first].astype(float))
     if settings.quantiles:
-        sample = sample._replace(sketch=(Run.of(values, tile.batch, thin=count == layout.paths),))
+        sample = sample._replace(sketch=(Run.of(values, tile.batch, thin=count == plan.layout.paths),))
     return sample

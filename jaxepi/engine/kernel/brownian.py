@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import jax
@@ -48,12 +49,14 @@ class Brownian:
     @property
     def groups(self) -> list[Group]:
         equations = self.equations
-        groups = [Group(equations.environmental + equations.demographic, (), 0)]
-        if equations.strata:
-            groups = [
-                Group(equations.environmental, (), 0),
-                Group(equations.demographic, equations.shape, _DEMOGRAPHIC_CHANNELS),
-            ]
+        if not equations.strata:
+            count = equations.environmental + equations.demographic
+            return [Group(count, (), 0)] if count else []
+        groups, channel = [Group(equations.environmental, (), 0)], _DEMOGRAPHIC_CHANNELS
+        counted = [shake for shake in equations.shakes if shake.process >= equations.environmental]
+        for size, shakes in groupby(counted, lambda s: len(s.links.sources) if s.links else equations.strata):
+            groups.append(Group(len(list(shakes)), (size,), channel))
+            channel += groups[-1].processes * size
         return [group for group in groups if group.processes]
 
     def standard(self, stream: Stream) -> Increments:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from jaxepi.errors import ModelError, located, quote, require_known
+from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model
 from jaxepi.model.expression import Expr, fold, node, number, with_args
 from jaxepi.model.parser import is_name
 from jaxepi.model.scope import before_events
 
-TRACKERS = ("peak", "peak_time", "trough", "trough_time", "total", "final")
+TRACKERS = ("peak", "peak_time", "trough", "trough_time", "total", "final", "first_time")
 
 
 @dataclass(frozen=True)
@@ -23,11 +23,18 @@ class Observations:
     trackers: tuple[tuple[str, Expr], ...]
     tallied: tuple[str, ...]  # flows: first those among the variables, then those in a total()
     restarted: int  # how many of the tallies start again at each save
+    shape: tuple[int, ...]  # of each variable
 
     @classmethod
-    def of(cls, model: Model, variables: Sequence[str], outcomes: Mapping[str, Any]) -> Observations:
+    def of(
+        cls, model: Model, variables: Sequence[str], outcomes: Mapping[str, Any], by: Collection[str]
+    ) -> Observations:
+        """The variables are summed over all lists of strata but those in `by`."""
         declared = model.declared
-        scope, flows = declared.scope, {flow.name: flow for flow in declared.flows}
+        scope, lists = declared.scope, declared.scope.strata.lists
+        flows: dict[str, Expr] = {}  # their rates; a move has a flow for each compartment
+        for flow in (flow for flow in declared.flows if not flow.arrivals):
+            flows[flow.name] = node("+", flows[flow.name], flow.rate) if flow.name in flows else flow.rate
         tallied: list[str] = []
         trackers: list[tuple[str, Expr]] = []
 
@@ -38,7 +45,11 @@ class Observations:
         def variable(name: str) -> Expr:
             if name in flows and name in model.derived:
                 raise ModelError(f"{quote(name)} is both a flow and a derived value. Rename one of them.")
-            return tally(name) if name in flows else scope.resolve(name)
+            if name in flows:
+                return scope.strata.added(tally(name), lists, lists, by)
+            if _is_ratio(expr := scope.resolve(name)) and scope.lists_of(expr) - set(by):
+                warn(f"{model.place}: by adds up {quote(name)}, which is a ratio. Save a ratio of sums instead.")
+            return scope.by(name, by)
 
         with located("variables"):
             others = [name for name in scope.symbols if is_name(name) and name not in ("t", "pi")]
@@ -48,12 +59,16 @@ class Observations:
         restarted = len(tallied)
 
         # In an outcome a flow's name is marked, so that total() can tell its amount from any other integral.
-        marked = {name: node("flow", flow.rate, value=name) for name, flow in flows.items()}
+        marked = {name: node("flow", rate, value=name) for name, rate in flows.items()}
         naming = scope.with_symbols({name: expr for name, expr in marked.items() if name not in model.derived})
 
         def track(kind: str, expr: Expr) -> Expr:
             if "tracker" in expr.reads:
                 raise ModelError(f"{kind}() cannot hold another of {', '.join(TRACKERS)}. Combine them outside.")
+            if kind == "first_time" and expr.rank:
+                raise ModelError(
+                    'the condition of first_time() has a value for each stratum. Use sum(), as in "sum(I) > 500".'
+                )
             if kind == "total" and expr.op in ("+", "-"):
                 return node(expr.op, *(track(kind, arg) for arg in expr.args))
             summed = expr.op == "*" and expr.args[0] is number(declared.strata) and not expr.rank
@@ -82,7 +97,9 @@ class Observations:
                         f'{", ".join(TRACKERS)}, as in "final(I)" or "total(infection)".'
                     )
             results.append(expr)
-        return cls(saved, tuple(results), tuple(trackers), tuple(tallied), restarted)
+        return cls(
+            saved, tuple(results), tuple(trackers), tuple(tallied), restarted, (scope.strata.count(by),) * bool(by)
+        )
 
     @property
     def followed(self) -> list[Expr]:
@@ -91,6 +108,17 @@ class Observations:
 
     def expressions(self) -> list[Expr]:
         return [*self.variables, *self.outcomes, *(expr for _, expr in self.trackers)]
+
+
+def _is_ratio(root: Expr) -> bool:
+    """Whether it divides compartments by as many others."""
+
+    def degree(expr: Expr, args: list[int]) -> int:
+        if expr.op in ("*", "scale", "@", "/"):
+            return args[0] - args[1] if expr.op == "/" else sum(args)
+        return 1 if expr.op in ("state", "delay") else max(args, default=0)
+
+    return "state" in root.reads and fold(root, degree) <= 0
 
 
 def _unmarked(root: Expr) -> Expr:

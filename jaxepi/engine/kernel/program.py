@@ -47,6 +47,7 @@ class Data(NamedTuple):
 
     shared: Mapping[str, Any]
     swept: Mapping[str, Any]  # with the tile's points first
+    drawn: Mapping[str, Any]  # with its paths first
     series: Mapping[str, Series]
     components: tuple[Components, ...]  # for each group of Wiener processes; none without Sobol points
     key: Any
@@ -63,7 +64,7 @@ class Program:
 
     stepper: Stepper
     dtype: str
-    swept: frozenset[str] = frozenset()  # the values that differ from point to point
+    swept: frozenset[str] = frozenset()  # the values that differ from point to point, or from path to path
     depth: int = 0  # of the delay buffers
     antithetic: bool = False
     most_parts: int | None = None  # steps of the Brownian path in a step, where that loop must have a static length
@@ -89,7 +90,7 @@ class Program:
         return constant_values(self._by_point[False], shared, self.dtype)
 
     def own_constants(self, shared: Mapping[str, Any], own: Mapping[str, Any]) -> list[jax.Array]:
-        """Of the point with these swept values."""
+        """Of the point and the path with these swept and drawn values."""
         return constant_values(self._by_point[True], {**shared, **own}, self.dtype)
 
     def system(
@@ -106,7 +107,10 @@ class Program:
     def look_back(self, system: System, past: Past, x: State, t: Scalar, stop: Scalar) -> list[Lagged]:
         """What each delay() sees from `t` until `stop`."""
         t, stop, value = t.astype(self.dtype), stop.astype(self.dtype), system.at(t, x)
-        return [Lagged.of(past, d.value, value(d.args[0]), t, stop, x[d.value]) for d in self.equations.delays]
+        return [
+            Lagged.of(past, d.value, value(d.args[0]), t, stop, x[d.value], system.t_start)
+            for d in self.equations.delays
+        ]
 
     def outline(self, stream: Stream, components: Sequence[Components]) -> tuple[list[jax.Array], Noise]:
         """The running sums that one path's Sobol point gives, and how far along them the path is."""

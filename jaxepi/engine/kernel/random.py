@@ -86,6 +86,9 @@ class Stream(NamedTuple):
         a, b = self.pairs(self.paths, channels, lambda a, b: (_as_float(a), _as_float(b)))
         return _uniform(a), _uniform(b)
 
+    def aside(self, number: int) -> Stream:
+        return self._replace(round=self.round + u32(number << 14))
+
     def in_each(self, sample: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
         return sample(self, *arrays)
 

@@ -6,7 +6,9 @@ at a few of the steps. Ordinary random numbers fill in the rest, so memory does 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import reduce
+from operator import xor
 from typing import Any, NamedTuple
 
 import jax
@@ -58,18 +60,23 @@ def outline(stream: Stream, components: Components) -> jax.Array:
 
 def normals(stream: Stream, rows: jax.Array) -> jax.Array:
     """One path's coordinates, for `rows` over (group, side by side, entry)."""
-    path = stream.paths
+    bits_at = coordinates(stream.key, stream.paths)
+    return stream.map(lambda own: normal_quantile(bits_at(own)), rows)
+
+
+def coordinates(key: Any, path: Any) -> Callable[[Any], Any]:
+    """A function from rows to 32 uniform bits for each. It takes NumPy's arrays too."""
     index, scramble = path >> u32(_SCRAMBLE_BITS), path & ~u32((2**INDEX_BITS - 1) << _SCRAMBLE_BITS)
     bits = [u32(0) - (index >> u32(k) & u32(1)) for k in range(INDEX_BITS)]
-    first, second = threefry(stream.key, scramble, _CHANNEL)
+    first, second = threefry(key, scramble, _CHANNEL)
 
-    def coordinates(rows: jax.Array) -> jax.Array:
+    def bits_at(rows: Any) -> Any:
         *directions, own, plain = (rows[..., k] for k in range(INDEX_BITS + 2))
-        point = reduce(jnp.bitwise_xor, [direction & bit for direction, bit in zip(directions, bits)])
+        point = reduce(xor, [direction & bit for direction, bit in zip(directions, bits)])
         shift = _mixed(_mixed(first + own) ^ (second + (index & plain)))
-        return normal_quantile(_reversed(_owen(point, shift, _mixed(second ^ own))))
+        return _reversed(_owen(point, shift, _mixed(second ^ own)))
 
-    return stream.map(coordinates, rows)
+    return bits_at
 
 
 def normal_quantile(bits: jax.Array) -> jax.Array:

@@ -52,8 +52,8 @@ class Stepper:
         return self.equations.counts
 
     def start(self, system: System, stream: Stream) -> Path:
-        """The path at t = 0, after any events there."""
-        x, t = system.start(), jnp.zeros(())
+        """The path as the run starts, after any events there."""
+        x, t = system.start(), system.t_start.astype(float)
         if self.counts:
             x = x.map(jnp.round)
         zero = jnp.zeros((), system.dtype)
@@ -62,7 +62,13 @@ class Stepper:
             system, lagged={d: Lagged(zero, zero, (zero, zero), (x[d.value],) * 2) for d in self.equations.delays}
         )
         value = system.at(t, x)
-        notes = {"peak": (zero - jnp.inf, zero), "trough": (zero - jnp.inf, zero), "total": zero, "final": ()}
+        notes = {
+            "peak": (zero - jnp.inf, zero),
+            "trough": (zero - jnp.inf, zero),
+            "total": zero,
+            "first": zero + jnp.inf,
+            "final": (),
+        }
         path = Path(
             x,
             levers=tuple(map(value, self.equations.levers)),
@@ -72,7 +78,7 @@ class Stepper:
             lowest=zero,
             failure=zero,
         )
-        path = self._fire(system, path, t - 1, t, stream._replace(round=_BEFORE_THE_FIRST_STEP))
+        path = self._fire(system, path, t - 4 * system.slack(t), t, stream._replace(round=_BEFORE_THE_FIRST_STEP))
         jumping = {i: x[i] for i in self.equations.jumping}
         return path._replace(jumps=Jumps.none(self.jumps, jumping) if jumping else None)
 
@@ -123,7 +129,8 @@ class Stepper:
     def read(self, system: System, path: Path, t: Scalar) -> tuple[list[jax.Array], jax.Array]:
         """The variables, and the marks so far."""
         value = self._with_levers(system, path).at(t, path.x)
-        return [system.full(value(expr)) for expr in self.observations.variables], self.marks(path)
+        values = (jnp.asarray(value(expr), system.dtype) for expr in self.observations.variables)
+        return [jnp.broadcast_to(own, self.observations.shape) for own in values], self.marks(path)
 
     def after_save(self, path: Path, saved: jax.Array) -> Path:
         first = len(self.equations.names)
@@ -137,6 +144,8 @@ class Stepper:
         for i, ((kind, expr), note) in enumerate(zip(self.observations.trackers, self._note(system, path, t).notes)):
             if kind in ("final", "total"):
                 found = value(expr) if kind == "final" else note
+            elif kind == "first_time":
+                found = jnp.minimum(note, t.astype(system.dtype))
             else:
                 found = note[1] if kind.endswith("_time") else note[0] if kind == "peak" else -note[0]
             tracked[node("tracker", value=i, rank=0)] = found
@@ -186,7 +195,9 @@ class Stepper:
     def _note(self, system: System, path: Path, t: Scalar) -> Path:
         value, notes = self._with_levers(system, path).at(t, path.x), []
         for (kind, expr), note in zip(self.observations.trackers, path.notes):
-            if kind not in ("total", "final"):
+            if kind == "first_time":
+                note = jnp.where(value(expr) != 0, jnp.minimum(note, t.astype(system.dtype)), note)
+            elif kind not in ("total", "final"):
                 now = jnp.asarray(value(expr), system.dtype) * (1 if kind.startswith("peak") else -1)
                 when = jnp.where(now > note[0], t.astype(system.dtype), note[1]) if kind.endswith("_time") else note[1]
                 note = jnp.maximum(now, note[0]), when

@@ -21,14 +21,18 @@ def spans_of(group: Group) -> int:
     return min(1 << affordable.bit_length() - 1, _MOST_SPANS)
 
 
-def components_of(groups: Sequence[Group], steps: int) -> tuple[Components, ...]:
+def components_of(groups: Sequence[Group], steps: int, drawn: int = 0) -> tuple[Components, ...]:
     """The early dimensions are the most even, so they go to every process's first component, then its second, ..."""
     shapes = tuple((group.processes * math.prod(group.shape), spans_of(group)) for group in groups)
-    steps = max(steps, 1)
+    steps, outlined = max(steps, 1), _rows(((drawn, 1), *shapes))[1:]
     return tuple(
-        Components(rows, _basis(spans, steps), np.array(steps, float))
-        for rows, (_, spans) in zip(_rows(shapes), shapes)
+        Components(rows, _basis(spans, steps), np.array(steps, float)) for rows, (_, spans) in zip(outlined, shapes)
     )
+
+
+def rows_for_draws(count: int) -> np.ndarray:
+    """Drawn parameters take the first dimensions."""
+    return _rows(((count, 1),))[0].reshape(count, 1, INDEX_BITS + 2)
 
 
 @lru_cache(maxsize=16)
@@ -40,9 +44,9 @@ def _rows(shapes: tuple[tuple[int, int], ...]) -> list[np.ndarray]:
     table[:known, :INDEX_BITS] = _directions(known)
     table[:, -2], table[known:, -1] = np.arange(len(table), dtype=np.uint32) * _GOLDEN, 2**32 - 1
     return [
-        rows.reshape(spans, processes, -1)
+        rows.reshape(spans, processes, INDEX_BITS + 2)
         .swapaxes(0, 1)
-        .reshape(processes, -1, min(spans, _SIDE_BY_SIDE), INDEX_BITS + 2)
+        .reshape(processes, -(-spans // _SIDE_BY_SIDE), min(spans, _SIDE_BY_SIDE), INDEX_BITS + 2)
         for rows, (processes, spans) in zip(np.split(table, np.cumsum(sizes)[:-1]), shapes)
     ]
 

@@ -72,7 +72,8 @@ def _trial_changes(event: Event, equations: Equations, settings: Settings, const
             return (value := constant(before_events(expr)))[..., points % value.shape[-1]]
         if expr.op in ("state", "delay"):
             return np.floor(10 ** random.uniform(0, 6, shape))
-        return random.uniform(0, settings.t_end if expr.op == "time" else 1, _TRIALS)
+        low, high = (settings.t_start, settings.t_end) if expr.op == "time" else (0, 1)
+        return random.uniform(low, high, shape[-1 - expr.rank :])
 
     value = evaluator(np, {}, source)
     changes = {x.value: value(new) - value(x) for x, new in event.assignments if x.op == "state"}
@@ -121,7 +122,7 @@ def _occurrences(event: Event, t_end: float, constant: Evaluate, points: int) ->
 
 def jumps_to_remember(equations: Equations, settings: Settings, constant: Evaluate, longest_lag: float) -> int:
     """Enough for all that events can make in the delayed compartments within one lag and one step."""
-    span, count = min(longest_lag + settings.dt, settings.t_end), 0
+    span, count = min(longest_lag + settings.dt, settings.span), 0
     for event in (event for event in equations.events if event.compartments & set(equations.jumping)):
         if event.every:
             count += len(event.times) * int(span / constant(event.every).min() + 2)

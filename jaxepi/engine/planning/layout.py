@@ -1,6 +1,7 @@
 """The shape of a tile. It never depends on the workers, so neither does any bit of a result."""
 
 import math
+from dataclasses import replace
 
 from jaxepi.engine.backends.base import Layout
 
@@ -14,13 +15,23 @@ _FEW_PATHS = 128
 
 
 def choose_layout(
-    points: int, paths: int | None, *, width: int, buffered: int, accelerator: bool, pairs: bool
+    points: int, paths: int | None, *, width: int, buffered: int, accelerator: bool, pairs: bool, together: int = 1
 ) -> Layout:
     """For `paths` paths at each point, or None without noise.
 
     A path works on `width` numbers in a step and stores `buffered` more. On a CPU the number of paths matters only in
     a wide sweep with too few to fill the lanes. An accelerator's tiles are large, so they shrink to fit the run.
+    Each set of so many points must lie `together` in one tile.
     """
+    if together > 1:
+        sets = choose_layout(
+            points // together, paths, width=width, buffered=buffered * together, accelerator=accelerator, pairs=pairs
+        )
+        return replace(
+            sets,
+            points=sets.points * together,
+            paths=max(sets.paths // _power_of_two_above(together), min(sets.paths, 8)),
+        )
     scale = _ACCELERATOR_FACTOR if accelerator else 1
     fitting = min(_CPU_LANES, max(_CPU_WORKING_SET // width, 16)) * scale
     affordable = _power_of_two_below(_BUFFER_BYTES * min(scale, 8) // (8 * (buffered + width)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,14 +20,17 @@ from jaxepi.engine.kernel.random import key_of
 from jaxepi.engine.kernel.sobol import Components
 from jaxepi.engine.kernel.step import Stepper
 from jaxepi.engine.planning.components import components_of
+from jaxepi.engine.planning.draws import drawn_bounds, drawn_columns
 from jaxepi.engine.planning.events import jumps_to_remember, rounding_groups, steps_taken
 from jaxepi.engine.planning.layout import choose_layout
 from jaxepi.engine.planning.schedule import Schedule
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import ModelError, located, quietly, quote
 from jaxepi.memory import free_bytes
+from jaxepi.model.bounds import Interval, bounds
 from jaxepi.model.expression import Expr, find
 from jaxepi.model.switches import changes_unforeseen
+from jaxepi.model.variation import varied_values
 from jaxepi.results.quantiles import WIDTH
 from jaxepi.results.scrambles import SCRAMBLES
 from jaxepi.schemes import SSA, CountScheme
@@ -62,48 +65,50 @@ class Plan:
         settings: Settings,
         *,
         accelerator: bool = False,
-        unknown: Sequence[str] = (),
+        traced: Sequence[str] = (),
         layout: Layout | None = None,
         stepper: Stepper | None = None,
     ) -> Plan:
-        """Parameters named in `unknown` may be given any value later. By default the layout suits the run.
+        """Parameters named in `traced` may be given any value later. By default the layout suits the run.
 
         The `stepper` of a plan that differs only in its steps or paths saves working it out again.
         """
         model, points = settings.model, settings.points
         values = model.values()
-        evaluate = points.evaluator(values)
+        evaluate, drawn = points.evaluator(values), drawn_bounds(settings)
+        unknown = drawn | dict.fromkeys(traced, (-np.inf, np.inf))
         with located(model.place, ", "):
             stepper = stepper or _stepper(settings, unknown, evaluate)
             equations = stepper.equations
             if isinstance(settings.scheme, CountScheme):
-                _require_whole_starts(equations, evaluate)
+                _require_whole_starts(equations, evaluate, drawn)
             schedule = _schedule(settings, stepper)
             steps = steps_taken(schedule, equations, settings, evaluate)
 
         lags = [delay.args[0] for delay in equations.delays]
-        longest = max((settings.t_end if _uses(lag, unknown) else evaluate(lag).max() for lag in lags), default=0)
+        longest = max((min(_highest(lag, evaluate, unknown), settings.span) for lag in lags), default=0)
         stepper = replace(stepper, jumps=jumps_to_remember(equations, settings, evaluate, longest))
         rows = (schedule.steps_within(longest) * settings.divisions[-1] + _SPARE_ROWS) * bool(lags)
         depth = _SHALLOWEST * 4 ** max(math.ceil(math.log(rows / _SHALLOWEST, 4)), 0) if lags else 0
         strata = max(equations.strata, 1)
         with_values = settings.needs_values
         delayed = len({delay.value for delay in equations.delays})
-        cells = len(settings.variables) * strata
+        cells = len(settings.variables) * math.prod(stepper.observations.shape)
         buffered = strata * depth * delayed + _FEWEST_ROWS * cells * (6 + with_values)
         if accelerator and settings.quantiles:  # a tile that is not full keeps every value, and is sorted whole
             buffered += _SORTING_COPIES * len(settings.saves) * cells
         layout = layout or choose_layout(
             len(points),
             settings.paths if settings.noisy or settings.paths > 1 else None,
-            width=strata * _width(equations) * (1 + settings.scheme.splits_noise),
+            width=_width(equations) * (1 + settings.scheme.splits_noise),
             buffered=buffered,
             accelerator=accelerator,
             pairs=settings.antithetic,
+            together=len(points.scenarios) if settings.baseline else 1,
         )
         read = {leaf.value for leaf in find("parameter", equations.constants)}
         swept = {name: value for name, value in points.swept_values(values).items() if name in read}
-        program = Program(stepper, settings.dtype, frozenset(swept), depth, settings.antithetic)
+        program = Program(stepper, settings.dtype, frozenset(swept) | (read & set(drawn)), depth, settings.antithetic)
         per_row = cells * layout.points * (6 + layout.paths * with_values)
         stretches = min(max(_REPORT_NUMBERS // per_row, _FEWEST_ROWS), _MOST_ROWS)
         if isinstance(settings.scheme, SSA):  # its work goes by the individuals, and progress is reported by the call
@@ -126,6 +131,8 @@ class Plan:
         )
         with located(model.place):
             plan._require_memory()
+        if settings.draws:
+            plan.data(TileId(0, 0))  # which checks the first draws
         return plan
 
     def recut(self, *, paths: int | None = None, accelerator: bool | None = None, layout: Layout | None = None) -> Plan:
@@ -152,7 +159,7 @@ class Plan:
     @property
     def saved_shape(self) -> tuple[int, int]:
         """The variables and strata in a save."""
-        return len(self.settings.variables), max(self.program.equations.strata, 1)
+        return len(self.settings.variables), math.prod(self.program.stepper.observations.shape)
 
     @property
     def work(self) -> int:
@@ -171,7 +178,8 @@ class Plan:
     @cached_property
     def components(self) -> tuple[Components, ...]:
         groups = self.program.brownian.groups if self.settings.sampling == "sobol" else []
-        return components_of(groups, self.schedule.brownian_steps) if groups else ()
+        drawn = len(self.settings.draws.quantiles) if self.settings.draws else 0
+        return components_of(groups, self.schedule.brownian_steps, drawn) if groups else ()
 
     @property
     def blocks(self) -> int:
@@ -188,32 +196,67 @@ class Plan:
         return min(self.layout.paths, self.settings.paths - batch * self.layout.paths)
 
     def data(self, tile: TileId) -> Data:
-        points = self.points_in(tile.block)
+        points, first = self.points_in(tile.block), tile.batch * self.layout.paths
+        return self.data_of(np.arange(points.start, points.stop), range(first, first + self.paths_in(tile.batch)))
+
+    def data_of(self, points: np.ndarray, paths: range, seed: int | None = None) -> Data:
+        """For a tile with these points and paths. Its other lanes repeat the last."""
+        settings, key = self.settings, key_of(self.settings.seed if seed is None else seed)
+        padded, drawn = points[filled(slice(0, len(points)), self.layout.points)], {}
+        if columns := drawn_columns(settings, key, np.arange(paths.start, paths.stop)):
+            self._check_draws(points, columns)
+            columns = {
+                name: column[filled(slice(0, len(paths)), self.layout.paths)] for name, column in columns.items()
+            }
+            drawn = varied_values(columns, settings.draw_targets, settings.model.values())
         return Data(
             shared=self.shared,
-            swept={name: value[filled(points, self.layout.points)] for name, value in self.swept.items()},
-            series=self.settings.model.series,
+            swept={name: value[padded] for name, value in self.swept.items()},
+            drawn={name: value for name, value in drawn.items() if name in self.program.swept},
+            series=settings.model.series,
             components=self.components,
-            key=key_of(self.settings.seed),
-            first_path=np.uint32(tile.batch * self.layout.paths),
-            paths=np.int32(self.paths_in(tile.batch)),
-            points=np.int32(points.stop - points.start),
+            key=key,
+            first_path=np.uint32(paths.start),
+            paths=np.int32(len(paths)),
+            points=np.int32(len(points)),
             rows=np.int32(self.delay_rows),
         )
+
+    @cached_property
+    def _draws_need_checks(self) -> bool:
+        """Whether they reach a start, a lag, an event or a move."""
+        equations, keys = self.program.equations, {target.key for target in self.settings.draw_targets.values()}
+        checked = [*equations.starts, *equations.history, *(delay.args[0] for delay in equations.delays)]
+        checked += [expr for event in equations.events for expr in event.expressions()]
+        return any(_uses(expr, keys) for expr in [*checked, *(f.route.per_head for f in equations.flows if f.route)])
+
+    def _check_draws(self, points: np.ndarray, columns: Mapping[str, np.ndarray]) -> None:
+        if not self._draws_need_checks:
+            return
+        settings, model = self.settings, self.settings.model
+        each = settings.points.at(points.repeat(len(next(iter(columns.values())))))
+        columns = each.columns | {name: np.tile(column, len(points)) for name, column in columns.items()}
+        each = replace(each, columns=columns, targets={**each.targets, **settings.draw_targets})
+        with located(f"{model.place}, draws", ", "):
+            each.check(model.declared, model.values())
+            if self.program.stepper.counts:
+                _require_whole_starts(self.program.equations, each.evaluator(model.values()))
 
     def bytes_needed(self) -> int:
         """For the result and the tiles in flight."""
         settings, program = self.settings, self.program
         equations = program.stepper.equations
         strata = max(equations.strata, 1)
-        cells = len(settings.saves) * len(settings.variables) * strata + len(settings.outcomes)
+        cells = (len(settings.saves) * math.prod(self.saved_shape) + len(settings.outcomes)) * (
+            1 + bool(settings.baseline)
+        )
         extras = 2 * settings.keep_paths + len(settings.quantiles) + 2 * len(settings.variables) * settings.covariance
         # Quantile runs are pooled and sorted at the end, and a few tiles are in flight.
         sketch = _SORTING_COPIES * (WIDTH * self.batches.bit_length() + self.paths_in(0)) * bool(settings.quantiles)
         in_flight = self.layout.points * cells * (sketch + 40 + 12 * SCRAMBLES * (settings.sampling == "sobol"))
         buffers = 2 * program.depth * len(equations.delays) * strata * self.layout.points * self.layout.paths
-        working = 2 * self.layout.points * self.layout.paths * strata * _WORKING_COPIES * _width(equations)
-        reported = 2 * self.kernel.rows * len(settings.variables) * strata * self.layout.points * self.layout.paths
+        working = 2 * self.layout.points * self.layout.paths * _WORKING_COPIES * _width(equations)
+        reported = 2 * self.kernel.rows * math.prod(self.saved_shape) * self.layout.points * self.layout.paths
         return 8 * (
             len(settings.points) * cells * (9 + extras)
             + in_flight
@@ -226,6 +269,7 @@ class Plan:
         settings, needed = self.settings, self.bytes_needed()
         if needed > (free := free_bytes()):
             advice = ["save less often (save_every)", "name fewer variables"]
+            advice += ["add up strata (by)"] * bool(settings.by)
             advice += ["sweep fewer points"] * (len(settings.points) > 1) + ["raise dt"] * bool(self.delay_rows)
             advice += [f"drop {name}" for name in ("keep_paths", "quantiles", "covariance") if getattr(settings, name)]
             raise ModelError(
@@ -234,8 +278,8 @@ class Plan:
             )
 
 
-def _stepper(settings: Settings, unknown: Sequence[str], evaluate: Callable[[Expr], np.ndarray]) -> Stepper:
-    observations = Observations.of(settings.model, settings.variables, settings.outcomes)
+def _stepper(settings: Settings, unknown: Mapping[str, Interval], evaluate: Callable[[Expr], np.ndarray]) -> Stepper:
+    observations = Observations.of(settings.model, settings.variables, settings.outcomes, settings.by)
     equations = Equations.of(
         settings.model,
         settings.points,
@@ -262,20 +306,40 @@ def _schedule(settings: Settings, stepper: Stepper) -> Schedule:
     timed = any("time" in expr.reads for expr in followed)
     needed = timed if settings.dt_given else any(changes_unforeseen(expr, equations.switches) for expr in watched)
     stepless = isinstance(settings.scheme, SSA) and not needed
-    dt = max(settings.t_end, settings.dt) if stepless else settings.dt
-    return Schedule.of(settings.t_end, dt, settings.saves, np.concatenate([[], *knots]), settings.brownian_dt)
+    dt = max(settings.span, settings.dt) if stepless else settings.dt
+    return Schedule.of(
+        settings.t_start, settings.t_end, dt, settings.saves, np.concatenate([[], *knots]), settings.brownian_dt
+    )
 
 
 def _width(equations: Equations) -> int:
-    return len(equations.names) + len(equations.flows) + len(equations.shakes)
+    """The numbers that a path works on in a step."""
+    links = sum(len(flow.route.links.sources) for flow in equations.flows if flow.route)
+    return max(equations.strata, 1) * (len(equations.names) + len(equations.flows) + len(equations.shakes)) + links
 
 
-def _uses(expr: Expr, names: Sequence[str]) -> bool:
+def _highest(expr: Expr, evaluate: Callable[[Expr], np.ndarray], unknown: Mapping[str, Interval]) -> float:
+    def source(leaf: Expr, _: object) -> Interval:
+        value = evaluate(leaf)
+        low, high = (
+            (np.full_like(value, end) for end in unknown[leaf.value]) if leaf.value in unknown else (value, value)
+        )
+        return low, high
+
+    return float(np.nan_to_num(np.max(bounds(np, expr, {}, source)[1]), nan=np.inf))
+
+
+def _uses(expr: Expr, names: Collection[str]) -> bool:
     return any(leaf.value in names for leaf in find("parameter", [expr]))
 
 
-def _require_whole_starts(equations: Equations, evaluate: Callable[[Expr], np.ndarray]) -> None:
-    for name, start in zip(equations.names, map(evaluate, equations.starts)):
+def _require_whole_starts(
+    equations: Equations, evaluate: Callable[[Expr], np.ndarray], drawn: Collection[str] = ()
+) -> None:
+    """But for those that read what is `drawn`."""
+    for name, start in (
+        (name, evaluate(x)) for name, x in zip(equations.names, equations.starts) if not _uses(x, drawn)
+    ):
         broken = start[abs(start - np.round(start)) > 1e-9 + 1e-14 * start]
         if len(broken):
             raise ModelError(

@@ -25,22 +25,26 @@ _LONGEST_STATIC = 256
 
 @dataclass(frozen=True)
 class Schedule:
-    """The stretches between the times that steps must land on. The first has no steps, and ends at 0."""
+    """The stretches between the times that steps must land on. The first has no steps, and ends at the start."""
 
     stretches: Stretch
 
     @classmethod
-    def of(cls, t_end: float, dt: float, saves: np.ndarray, knots: np.ndarray, brownian_dt: float | None) -> Schedule:
-        stops = np.union1d(saves, [0.0, t_end])
-        knots = knots[(knots > 0) & (knots < t_end)]
+    def of(
+        cls, t_start: float, t_end: float, dt: float, saves: np.ndarray, knots: np.ndarray, brownian_dt: float | None
+    ) -> Schedule:
+        stops = np.union1d(saves, [t_start, t_end])
+        knots = knots[(knots > t_start) & (knots < t_end)]
         above = np.searchsorted(stops, knots)
         gaps = np.minimum(stops[above] - knots, knots - stops[above - 1])
-        stops = np.union1d(stops, knots[gaps > 4 * np.spacing(knots)])
-        starts = np.append(0.0, stops[:-1])
-        steps = np.maximum(_steps_in(stops - starts, dt), stops > starts)
+        stops = np.union1d(stops, knots[gaps > 4 * np.spacing(abs(knots))])
+        starts = np.append(t_start, stops[:-1])
+        steps = np.maximum(_steps_in(stops - starts - 4 * np.spacing(abs(t_start)), dt), stops > starts)
         lengths = np.where(steps > 0, (stops - starts) / np.maximum(steps, 1), dt)
         # A step that differs from dt by rounding alone is dt, so that a path does not depend on its saves.
-        lengths = np.where(abs(lengths - dt) <= 4 * np.spacing(stops) / np.maximum(steps, 1), dt, lengths)
+        lengths = np.where(
+            abs(lengths - dt) <= 4 * np.spacing(np.maximum(abs(starts), abs(stops))) / np.maximum(steps, 1), dt, lengths
+        )
         parts = np.ones_like(lengths) if brownian_dt is None else lengths / brownian_dt
         if (bad := (abs(parts - np.round(parts)) > 1e-6 * parts) & (steps > 0)).any():
             raise ModelError(
@@ -75,14 +79,14 @@ class Schedule:
         """A bound on the number of steps in any span of length `lag`."""
         stretches = self.stretches
         times, taken = stretches.stop, stretches.steps.cumsum()
-        ends = np.clip(np.concatenate([times, times + lag]), 0, times[-1])  # the most is at a change of pace
+        ends = np.clip(np.concatenate([times, times + lag]), times[0], times[-1])  # the most is at a change of pace
         return math.ceil((np.interp(ends, times, taken) - np.interp(ends - lag, times, taken)).max())
 
     def steps_with(self, breaks: np.ndarray) -> np.ndarray:
         """The steps taken at each point, where `breaks` over (break, point) cut those that they fall in."""
         stretches, breaks = self.stretches, np.sort(breaks, axis=0)
         position = np.interp(breaks, stretches.stop, stretches.steps.cumsum())
-        distinct = np.diff(breaks, axis=0, prepend=-np.inf) > 1e-13 * breaks
+        distinct = np.diff(breaks, axis=0, prepend=-np.inf) > 1e-13 * abs(breaks)
         return self.steps + (distinct & (abs(position - np.round(position)) > _SLACK)).sum(0)
 
     def calls(self, most: int, rows: int, longest: int | None) -> Iterator[Call]:
@@ -133,16 +137,22 @@ class Schedule:
             yield whole._replace(start=whole.start + done * whole.dt, steps=whole.steps - done)
 
 
-def save_times(t_end: float, dt: float, every: float | None, most: int = DEFAULT_SAVES) -> np.ndarray:
-    """Multiples of `every` and `t_end`. By default, up to about `most` of the steps."""
+def save_times(t_start: float, t_end: float, dt: float, every: float | None, most: int = DEFAULT_SAVES) -> np.ndarray:
+    """Multiples of `every` from the start, and `t_end`. By default, up to about `most` of the steps."""
+    span = t_end - t_start - 4 * np.spacing(abs(t_start))
     if every is None:
-        _refuse_too_many(t_end / dt)
-        every = dt * _steps_per_save(int(_steps_in(t_end, dt)), dt, most)
-    if t_end / every > MAX_SAVES:
-        raise ModelError(f"save_every: {t_end / every:.3g} save times would not fit in memory. Save less often.")
-    multiples = np.arange(max(int(_steps_in(t_end, every)), t_end > 0)) * every
+        _refuse_too_many(span / dt)
+        every = dt * _steps_per_save(int(_steps_in(span, dt)), dt, most)
+    if span / every > MAX_SAVES:
+        raise ModelError(f"save_every: {span / every:.3g} save times would not fit in memory. Save less often.")
+    multiples = np.arange(1, max(int(_steps_in(span, every)), 1)) * every
     # 3 * 0.1 is not 0.3, but 0.3 is what a user will select.
-    return np.array([*(float(f"{time:.15g}") for time in multiples), t_end])
+    rounded = np.array([float(f"{time:.15g}") for time in t_start + multiples])
+    if t_start:  # unless rounding would make the steps uneven
+        rounded = np.where(
+            abs(rounded - (t_start + multiples)) <= np.spacing(abs(rounded)), rounded, t_start + multiples
+        )
+    return np.unique([t_start, *rounded, t_end])
 
 
 def _steps_per_save(steps: int, dt: float, most: int) -> int:

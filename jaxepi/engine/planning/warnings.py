@@ -1,9 +1,16 @@
 """Runs that are well defined, but hardly what was meant."""
 
+import numpy as np
+
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import quote, warn
 from jaxepi.model.expression import find, walk
+from jaxepi.model.factors import cofactor
+from jaxepi.model.flows import Flow
 from jaxepi.model.switches import Switch, glides
+
+ONE_PATH_FOR_ALL = "every row of the design follows the same one path of noise"
+_TAILS = np.array([0.001, 0.5])
 
 
 def warn_of_likely_mistakes(plan: Plan) -> None:
@@ -13,6 +20,43 @@ def warn_of_likely_mistakes(plan: Plan) -> None:
     for name in settings.points.sizes:  # a design may hold an idle parameter on purpose, as a control
         if name in model.parameters and name not in plan.swept:
             warn(f"{model.place}: {quote(name)} is swept, but nothing in this run reads it.")
+
+    for name, ends in settings.draws.at_shares(_TAILS).items() if settings.draws else ():
+        key = settings.draw_targets[name].key
+        if key not in plan.program.swept and settings.draws and settings.draws.quantiles:
+            warn(f"{model.place}: {quote(name)} is drawn, but nothing in this run reads it.")
+        elif ends[0] < 0 < ends[1] and any(
+            _reverses(flow, key) for flow, back in zip(equations.flows, equations.reversible) if back
+        ):
+            warn(f"{model.place}: some draws of {quote(name)} make a rate negative. Try lognormal() or gamma().")
+
+    if (
+        "point" in settings.points.sizes
+        and len(settings.points) > 1
+        and settings.noise != "none"
+        and settings.paths == 1
+    ):
+        warn(f"{model.place}: {ONE_PATH_FOR_ALL}, so their spread leaves out the noise. For a posterior, use draws=.")
+
+    if stepper.counts or equations.demographic:
+        lone = [flow for flow in model.declared.flows if len(flow.change) == 1 and not (flow.route or flow.arrivals)]
+        leaving = {flow.change[0][0] for flow in lone if flow.change[0][1] < 0}
+        for flow in (flow for flow in lone if flow.change[0][1] > 0 and flow.change[0][0] in leaving):
+            mixed = [
+                expr.args[-1]
+                for expr in walk([flow.rate])
+                if expr.op == "@" or (expr.op == "take" and len(expr.value) != equations.strata)
+            ]
+            if equations.states[flow.change[0][0]] in mixed:
+                warn(
+                    f"{model.place}: flow {quote(flow.name)} looks like people who arrive from other strata. Its noise "
+                    "is independent of their leaving, so the total will drift. To move them, use [moves]."
+                )
+
+    evaluate = settings.points.evaluator(model.values())
+    for count, event in enumerate(equations.events, 1):
+        if not event.every and any((evaluate(at) < settings.t_start).any() for at in event.times):
+            warn(f"{model.place}: event {count} comes before t_start = {settings.t_start:g}, so it does not happen.")
 
     read = set(walk([*equations.observed, *(e for event in equations.events for e in event.expressions())]))
     read |= {arg for expr in walk(equations.dynamics) for arg in expr.args}
@@ -41,6 +85,13 @@ def warn_of_likely_mistakes(plan: Plan) -> None:
             f'{model.place}: an event tests {quote(equations.names[exact[0]])} with "==", which a step will almost '
             'surely pass over. Use ">=" or "<=".'
         )
+
+
+def _reverses(flow: Flow, key: str) -> bool:
+    """Whether the value is a factor of its rate."""
+    return not flow.derivative and any(
+        leaf.value == key and cofactor(flow.rate, leaf) for leaf in find("parameter", [flow.rate])
+    )
 
 
 def _is_instant(switch: Switch) -> bool:

@@ -29,15 +29,17 @@ class Cost(NamedTuple):
     @classmethod
     def of(cls, runs: Runs) -> Cost:
         """From plain runs of one full tile, less the time that a run takes to set up."""
-        model, t_end = runs.settings.model, runs.settings.t_end
+        model, t_end = runs.settings.model, runs.settings.span
         accelerator = local_devices(runs.settings)[0].platform != "cpu"
         plain = {
-            name: getattr(runs.settings, name) for name in ("scheme", "noise", "seed", "variables", "dtype", "backend")
+            name: getattr(runs.settings, name)
+            for name in ("scheme", "noise", "seed", "variables", "dtype", "backend", "by")
         }
         clock = time.perf_counter if accelerator else time.process_time  # which other programs do not disturb
 
         def seconds(end: float, steps: int) -> float:
             start = clock()
+            end += runs.settings.t_start
             simulate(model, end, t_end / steps, save_at=[end], paths=lanes, progress=False, **plain)
             return clock() - start
 
@@ -49,7 +51,9 @@ class Cost(NamedTuple):
         steps, most = (1, 1) if stepless else (_FIRST_STEPS, _MOST_STEPS)
         with quietly():
             paths = _MANY_PATHS if runs.settings.noisy else 1
-            lanes = Plan.of(Settings.of(model, t_end=0, paths=paths, **plain), accelerator=accelerator).layout.paths
+            lanes = Plan.of(
+                Settings.of(model, t_end=runs.settings.t_start, paths=paths, **plain), accelerator=accelerator
+            ).layout.paths
             compiling, setup = seconds(0, 1), settled(0, 1)
             while (spent := settled(t_end, steps)) < 2 * setup + _MEASURABLE and steps < most:
                 steps *= 4

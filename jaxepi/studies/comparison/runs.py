@@ -19,8 +19,8 @@ from jaxepi.model import Model, require_model
 from jaxepi.model.expression import find
 from jaxepi.schemes import CountScheme, Scheme
 
-_SHARED = ("noise", "paths", "seed", "variables", "dtype", "backend")  # by all of a comparison's runs
-_SETTINGS = ("t_end", "params", "initial", "save_every", "save_at", *_SHARED)
+_SHARED = ("noise", "paths", "seed", "variables", "dtype", "backend", "by")  # by all of a comparison's runs
+_SETTINGS = ("t_start", "t_end", "params", "initial", "save_every", "save_at", *_SHARED)
 _MACHINERY = ("workers", "executor", "progress")
 _GROWTH = 0.05
 _INSTEAD = {
@@ -31,6 +31,7 @@ _INSTEAD = {
     "outcomes": "Choose what the errors are measured on with variables=.",
     **dict.fromkeys(("quantiles", "covariance", "keep_paths", "antithetic", "rtol", "checkpoint"), "Leave it out."),
     **dict.fromkeys(("accuracy", "extrapolate", "check_step"), "It measures the error of every step itself."),
+    **dict.fromkeys(("draws", "scenarios", "baseline"), "Compare at one parameter point at a time, with params=."),
     "sampling": "Its standard errors need independent paths.",
 }
 
@@ -49,7 +50,7 @@ class Paths(NamedTuple):
 
 @dataclass(frozen=True)
 class Runs:
-    """One model under one kind of noise, ready to be run with any scheme and step."""
+    """One model under one kind of noise, ready to be run with any scheme and step. Its times count from the start."""
 
     settings: Settings
     machinery: Mapping[str, Any]
@@ -69,11 +70,15 @@ class Runs:
         settings = Settings.of(model, scheme=scheme, **checked)
         with quietly():
             Plan.of(settings)
-        if settings.t_end == 0:
-            raise ModelError(f"{model.place}: a run to t_end = 0 takes no step to compare. Raise t_end.")
-        saves = settings.saves if run.keys() & {"save_at", "save_every"} else None
+        if settings.span == 0:
+            raise ModelError(
+                f"{model.place}: a run to t_end = {settings.t_end:g} takes no step to compare. Raise t_end."
+            )
+        saves = settings.saves - settings.t_start if run.keys() & {"save_at", "save_every"} else None
         if saves is not None and saves[-1] == 0:
-            raise ModelError(f"{model.place}, save_at: all schemes agree at time 0. Give a later time.")
+            raise ModelError(
+                f"{model.place}, save_at: all schemes agree at time {settings.t_start:g}. Give a later time."
+            )
         return cls(settings, {name: run[name] for name in _MACHINERY if name in run}, saves)
 
     @property
@@ -95,8 +100,9 @@ class Runs:
             "brownian_dt": (fine or dt) if settings.noisy and self.coupled else None,
         }
         with quietly(), np.errstate(all="ignore"):  # the table reports the failures that this provokes
+            saves = settings.t_start + times
             result = simulate(
-                model, times[-1], dt, scheme=scheme, save_at=times, **self.machinery, **arguments | changes
+                model, saves[-1], dt, scheme=scheme, save_at=saves, **self.machinery, **arguments | changes
             )
         values = result.paths.values.copy()
         for i, name in enumerate(settings.variables):
@@ -118,15 +124,15 @@ class Runs:
 
     @cached_property
     def knots(self) -> np.ndarray:
-        """The times in the model's inputs, after 0. Every run shortens its steps to land on them."""
+        """The times in the model's inputs. Every run shortens its steps to land on them."""
         series = self.settings.model.series
         times = np.concatenate([[], *(series[leaf.value].times for leaf in find("input", self.equations.dynamics))])
-        return np.unique(times[times > 0])
+        return np.unique(times[times > self.settings.t_start]) - self.settings.t_start
 
     @cached_property
     def shortest_stay(self) -> float:
         """At most t_end."""
-        return min(shortest_stay(self.settings.model, self.settings.points, self.equations), self.settings.t_end)
+        return min(shortest_stay(self.settings.model, self.settings.points, self.equations), self.settings.span)
 
 
 def _total_size(model: Model) -> str:

@@ -10,11 +10,13 @@ import xarray as xr
 from jaxepi import analysis
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import ModelError, located, quote, require_known, warn
-from jaxepi.model import Model, require_model
-from jaxepi.model.parser import start_key
+from jaxepi.model import Model, require_model, stratified
+from jaxepi.model.strata import split_part
 from jaxepi.model.values import finite_number, name_list
+from jaxepi.model.variation import Target
 from jaxepi.studies.response import Response
 from jaxepi.studies.sensitivity import pathwise
+from jaxepi.studies.sensitivity.ranges import grouped
 from jaxepi.studies.swept import run_study
 
 # Of central differences, where autodiff does not reach. A noisy path is rough in the time of a switch.
@@ -28,6 +30,7 @@ def elasticities(
     *,
     step: float | None = None,
     statistic: str = "mean",
+    groups: Mapping[str, Sequence[str]] | None = None,
     **run: Any,
 ) -> xr.DataArray:
     """d log(output) / d log(parameter), over `parameter`. It is NaN where the output is 0.
@@ -35,16 +38,20 @@ def elasticities(
     Args:
         of: "r0" (the default) or an outcome such as "peak(I)". Several outcomes add the dimension `outcome`.
             A variable such as "I" adds `time`. Several variables go in `variables=` instead.
-        parameters: Parameters or starts (every parameter). One with a value for each stratum is scaled whole.
+        parameters: Parameters or starts (every parameter). One with a value for each stratum is scaled whole,
+            and "beta[65+]" is that of one stratum.
         step: Use central differences over this relative step, such as 0.05, in place of autodiff. It is needed
             where an output moves in jumps.
         statistic: What is analysed of a noisy model's paths: "mean", or with `step` also "std" or "var".
+        groups: Named sets of the parameters, each scaled together.
         run: Arguments of `simulate`.
     """
     require_model(model)
     run = {name: value for name, value in run.items() if value is not None}
     with located(f"{model.place}, parameters"):
         names = _names(model, parameters)
+    sets = grouped(names, groups)
+    model = model.ready_for([name for name in names if split_part(name)[1]])
     with located(f"{model.place}, step"):
         if step is not None and not 0 < finite_number(step) < 1:
             raise ModelError(f"it must be between 0 and 1, but is {step:g}. For 5%, write 0.05.")
@@ -60,8 +67,9 @@ def elasticities(
         else:
             values, how = _at_base(response), f"central differences of ±{100 * step:g}%"
             slopes = np.stack([_difference(response, name, step) for name in names])
-        found = {"elasticity": _relative(response, names, values, slopes)}
-        return response.dataset(found, {"parameter": names}, method="elasticities", derivative=how)
+        slopes = np.array([slopes[members].sum(0) for members in sets.values()])
+        found = {"elasticity": _relative(response, list(sets), values, slopes)}
+        return response.dataset(found, {"parameter": list(sets)}, method="elasticities", derivative=how)
 
     answer = run_study(study, model, [], outcomes, statistic, run)
     found = answer["elasticity"].assign_attrs(answer.attrs)
@@ -74,8 +82,12 @@ def _names(model: Model, parameters: Any) -> list[str]:
     names = list(model.parameters) if parameters is None else name_list(parameters)
     if not names:
         raise ModelError("there are none. Name at least one parameter or compartment.")
-    require_known("parameter", names, [*model.parameters, *model.compartments])
+    require_known("parameter", [split_part(name)[0] for name in names], [*model.parameters, *model.compartments])
     return names
+
+
+def _target(model: Model, name: str) -> Target:
+    return Target(name, None) if name in model.parameters else Target.of(name, model.declared.numbers)
 
 
 def _subject(model: Model, of: Any, run: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -101,9 +113,12 @@ def _by_autodiff(response: Response, names: list[str]) -> tuple[np.ndarray, np.n
     values, slopes = np.empty(response.size), np.empty((len(names), response.size))
     if response.settings is not None:
         plan = Plan.of(response.settled())
-        stepper, keys = plan.program.stepper, [name if name in model.parameters else start_key(name) for name in names]
+        stepper, targets = plan.program.stepper, [_target(model, name) for name in names]
+        keys = [target.key for target in targets]
         if response.run.get("backend") == "native":
             raise ModelError(f'{model.place}, backend: "native" has no gradients. Leave it out, or set step=0.05.')
+        if drawn := set(keys) & {target.key for target in plan.settings.draw_targets.values()}:
+            raise ModelError(f"{model.place}: {min(drawn)} is drawn, so it has no one value to scale. List the others.")
         if response.statistic != "mean":
             raise ModelError(f"{model.place}: autodiff follows only the mean. For another statistic, set step=0.05.")
         if reason := pathwise.obstacle(stepper, keys):
@@ -111,8 +126,8 @@ def _by_autodiff(response: Response, names: list[str]) -> tuple[np.ndarray, np.n
                 f"{model.place}: {reason}, so a path's derivative would miss the effect. "
                 "Set step=0.05, say, for central differences over ±5% of each parameter."
             )
-        values[simulated], slopes[:, simulated] = pathwise.means_and_slopes(plan, keys, response.over_time)
-        if timing := [name for name in names if name in pathwise.timing(stepper)]:
+        values[simulated], slopes[:, simulated] = pathwise.means_and_slopes(plan, targets, response.over_time)
+        if timing := [name for name in names if split_part(name)[0] in pathwise.timing(stepper)]:
             step = _ROUGH_STEP if response.noisy else _SMOOTH_STEP
             slopes[np.isin(names, timing)] = [_difference(response, name, step) for name in timing]
             how += f", with central differences for {', '.join(timing)}"
@@ -140,11 +155,15 @@ def _at_base(response: Response) -> np.ndarray:
 def _difference(response: Response, name: str, step: float) -> np.ndarray:
     """The slope along the log of `name`, between runs on the same random numbers."""
     model = response.model
-    table, values = ("params", model.parameters) if name in model.parameters else ("initial", model.compartments)
+    numbers, (key, strata), whole = model.declared.numbers, _target(model, name), split_part(name)[0]
 
     def scaled(factor: float) -> np.ndarray:
         with located(f"with {name} scaled by {factor:g}", ", "):
-            change: dict[str, Any] = {table: {name: factor * np.array(values[name])}}
+            value = stratified.scaled(numbers.entries[key], factor)
+            if strata is not None:
+                flat = numbers.values[key] * np.where(np.isin(np.arange(numbers.strata.size), strata), factor, 1)
+                value = stratified.from_flat(flat, numbers.strata, numbers.over[key])
+            change: dict[str, Any] = {"params" if whole in model.parameters else "initial": {whole: value}}
             return _at_base(replace(response, model=model.replace(**change)))
 
     return (scaled(1 + step) - scaled(1 - step)) / (2 * step)

@@ -14,9 +14,10 @@ from jaxepi.engine.backends.base import Layout
 from jaxepi.engine.backends.xla.tile import Carry, Tile
 from jaxepi.engine.kernel.program import Data, Program, Stretch
 from jaxepi.engine.kernel.step import FAILED, Stepper
-from jaxepi.engine.planning.plan import Plan, TileId
-from jaxepi.model.evaluate import COMPARISONS
+from jaxepi.engine.planning.plan import Plan
 from jaxepi.model.expression import Expr, walk
+from jaxepi.model.switches import JUMPS
+from jaxepi.model.variation import Target
 
 _LANES = 128  # each carries a tangent for every parameter
 
@@ -39,7 +40,7 @@ def obstacle(run: Stepper, keys: Sequence[str]) -> str | None:
     for expr in filter(_jumps, walk([*equations.dynamics, *equations.observed, *equations.starts, *equations.history])):
         if expr.reads & {"state", "delay"}:
             return "a comparison or floor() reads a compartment"
-        moves = expr not in timed and (expr.op == "floor" or "time" in expr.reads)
+        moves = expr not in timed and (expr.op in ("floor", "round") or "time" in expr.reads)
         if moves and _read(expr) & set(keys):
             return f"a comparison or floor() reads {min(_read(expr) & set(keys))}"
     return None
@@ -54,30 +55,35 @@ def timing(run: Stepper) -> set[str]:
 
 
 def _jumps(expr: Expr) -> bool:
-    return expr.op in COMPARISONS or expr.op == "floor"
+    return expr.op in JUMPS - {"not"}
 
 
 def _read(expr: Expr) -> set[str]:
     return {leaf.value for leaf in walk([expr]) if leaf.op in ("parameter", "lever")}
 
 
-def means_and_slopes(plan: Plan, keys: Sequence[str], over_time: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The means over the paths of the outcomes and then the saves, and their slopes along the log of each key.
+def means_and_slopes(plan: Plan, targets: Sequence[Target], over_time: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The means over the paths of the outcomes and then the saves, and their slopes along the log of each target.
 
     A failed path makes the means NaN from there on.
     """
     settings, steps = plan.settings, plan.schedule.single_steps()
     lanes = _LANES if settings.paths > 1 else 1
     program = replace(plan.program, depth=plan.delay_rows, most_parts=int(plan.schedule.stretches.parts.max()))
-    data = plan.data(TileId(0, 0))
-    directions = {name: np.stack([value * (name == key) for key in keys]) for name, value in data.shared.items()}
+    plan = replace(plan, kernel=replace(plan.kernel, layout=Layout(1, lanes)))
+    directions = {name: np.zeros((len(targets), *value.shape)) for name, value in plan.shared.items()}
+    for k, (key, strata) in enumerate(targets):
+        if key in directions:
+            directions[key][k, ... if strata is None else strata] = plan.shared[key][... if strata is None else strata]
     rows = np.cumsum(np.append(plan.schedule.stretches.saved[0], steps.saved))[:-1]
     saves = len(settings.saves) * over_time
     sums = []
     with jax.enable_x64(True):
         for first in range(0, settings.paths, lanes):
-            batch = data._replace(first_path=np.uint32(first), paths=np.int32(min(lanes, settings.paths - first)))
-            sums.append(np.asarray(_sums_and_slopes(program, lanes, saves, len(keys), batch, directions, steps, rows)))
+            batch = plan.data_of(np.arange(1), range(first, min(first + lanes, settings.paths)))
+            sums.append(
+                np.asarray(_sums_and_slopes(program, lanes, saves, len(targets), batch, directions, steps, rows))
+            )
     means = np.sum(sums, axis=0) / settings.paths
     return means[0], means[1:]
 

@@ -1,16 +1,15 @@
 """What is known of each uncertain parameter: a range, or a distribution."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import ModelError, located, quote
+from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model import Model, require_model
-from jaxepi.model.values import is_list, number_list, table
-
-Quantile = Callable[[np.ndarray], np.ndarray]
+from jaxepi.model.distributions import Quantile, quantile_function
+from jaxepi.model.values import is_list, name_list, number_list, refuse_repeats, table
 
 
 @dataclass(frozen=True)
@@ -36,15 +35,21 @@ class Ranges:
         return np.stack([quantile(column) for quantile, column in zip(self.quantiles, inside.T)], axis=1)
 
 
+def grouped(names: Sequence[str], groups: Any) -> dict[str, np.ndarray]:
+    """For each group, and each of `names` that is in none, which of `names` it has."""
+    with located("groups"):
+        members = {label: name_list(own) for label, own in table(groups, '"spread": ["beta", "c"]').items()}
+        listed = [name for own in members.values() for name in own]
+        require_known("parameter", listed, names)
+        refuse_repeats(listed)
+        refuse_repeats([*members, *(name for name in names if name not in listed)])
+    members |= {name: [name] for name in names if name not in listed}
+    return {label: np.isin(names, own) for label, own in members.items()}
+
+
 def _quantile_function(entry: Any) -> Quantile:
-    if quantile := getattr(entry, "ppf", None) or getattr(entry, "icdf", None):
-        try:
-            median = quantile(0.5)
-        except TypeError:
-            median = np.nan
-        if np.ndim(median) or not np.isfinite(median):
-            raise ModelError("this distribution has no single median. Check its arguments.")
-        return quantile
+    if isinstance(entry, str) or hasattr(entry, "ppf") or hasattr(entry, "icdf"):
+        return quantile_function(entry)
     if not is_list(entry) or len(entry) != 2:
         raise ModelError(f"expected (low, high) or a scipy.stats distribution, but got {quote(entry)}.")
     low, high = number_list(entry)

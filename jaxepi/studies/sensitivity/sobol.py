@@ -13,7 +13,7 @@ from jaxepi.model.points import MAX_POINTS
 from jaxepi.model.values import finite_number, whole_number
 from jaxepi.studies.response import Response, require_room
 from jaxepi.studies.sampling import sobol_points
-from jaxepi.studies.sensitivity.ranges import Ranges
+from jaxepi.studies.sensitivity.ranges import Ranges, grouped
 from jaxepi.studies.swept import run_study
 
 
@@ -25,6 +25,7 @@ def sobol(
     *,
     statistic: str = "mean",
     confidence: float = 0.95,
+    groups: Mapping[str, Sequence[str]] | None = None,
     **run: Any,
 ) -> xr.Dataset:
     """First-order and total indices, `S1` and `ST`, over `parameter` and `outcome`.
@@ -33,11 +34,13 @@ def sobol(
     those of each output over the ranges. An output that does not vary has NaN indices.
 
     Args:
-        ranges: For each parameter or start, `(low, high)` or a `scipy.stats` distribution. They are independent.
+        ranges: For each parameter or start, `(low, high)` or a distribution. They are independent.
+            "beta[65+]" is the value in one stratum.
         outcomes: As in `simulate`, or "r0". Without them, the indices are over `time` and `variable`.
         samples: The model runs at `samples * (len(ranges) + 2)` points. A power of two is the most accurate.
         statistic: What is analysed of a noisy model's paths: "mean", "std" or "var".
         confidence: The level of the intervals.
+        groups: Named sets of the parameters, which are varied together and get one index.
         run: Arguments of `simulate`. Its seed also scrambles the design.
     """
     uncertain = Ranges.of(model, ranges)
@@ -47,15 +50,17 @@ def sobol(
         if not 0 < finite_number(confidence) < 1:
             raise ModelError(f"it must be between 0 and 1, but is {confidence:g}. For 95%, write 0.95.")
 
+    sets = grouped(uncertain.names, groups)
+
     def study(response: Response) -> xr.Dataset:
-        count = len(uncertain.names)
+        count = len(sets)
         require_room(samples * (count + 2), response)
-        a, b = map(uncertain.at, np.hsplit(sobol_points(samples, 2 * count, response.seed), 2))
-        mixed = [np.where(np.arange(count) == i, b, a) for i in range(count)]
+        a, b = map(uncertain.at, np.hsplit(sobol_points(samples, 2 * len(uncertain.names), response.seed), 2))
+        mixed = [np.where(members, b, a) for members in sets.values()]
         values = response(np.concatenate([a, b, *mixed]))
         varies = np.ptp(values, axis=0) > response.rounding(values)
         found = _indices(values.reshape(count + 2, samples, -1), varies, ndtri((1 + confidence) / 2))
-        rows = {"parameter": uncertain.names}
+        rows = {"parameter": list(sets)}
         return response.dataset(found, rows, method="Sobol indices", samples=samples, confidence=confidence)
 
     return run_study(study, model, uncertain.names, outcomes, statistic, run)

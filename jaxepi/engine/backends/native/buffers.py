@@ -34,14 +34,13 @@ class Buffers:
         self.carry = _aligned((size,), np.uint8, np.zeros if program.depth else np.empty)
         self.outlines = _aligned((across if shape.over_points else vectors, outline), np.uint8)
         self.marks = np.zeros(self.tile, np.int32)
-        observations, strata = program.stepper.observations, max(program.equations.strata, 1)
-        self.saves = self._outputs(self.rows, len(observations.variables), strata)
+        observations = program.stepper.observations
+        self.saves = self._outputs(self.rows, len(observations.variables), math.prod(observations.shape))
         self.outcomes = self._outputs(1, len(observations.outcomes), 1)
         self.shared = np.frombuffer(
             b"".join(a.tobytes() for a in jax.tree.leaves((data.shared, data.series, data.components))), np.uint8
         )
-        columns = [values.reshape(len(values), -1) for values in jax.tree.leaves(data.swept)]
-        self.swept = np.ascontiguousarray(np.concatenate(columns, 1), float) if columns else self.shared
+        self.swept, self.drawn = (_side_by_side(jax.tree.leaves(varied)) for varied in (data.swept, data.drawn))
 
     def _outputs(self, rows: int, *cells: int) -> tuple[np.ndarray, np.ndarray]:
         program, parts = self.kernel.program, 1 if self.shape.over_points else self.parts
@@ -55,7 +54,17 @@ class Buffers:
         if not starts:
             self.saves[0].fill(0)
         data = self.data
-        arrays = self.carry, self.outlines, call.table, self.shared, self.swept, self.marks, *self.saves, *self.outcomes
+        arrays = (
+            self.carry,
+            self.outlines,
+            call.table,
+            self.shared,
+            self.swept,
+            self.drawn,
+            self.marks,
+            *self.saves,
+            *self.outcomes,
+        )
         return Arguments._make(
             [
                 *(0, self.parts, *data.key, data.first_path, data.paths, data.points, data.rows),
@@ -78,6 +87,11 @@ class Buffers:
 
     def _by_point(self, array: np.ndarray) -> np.ndarray:
         return (array.swapaxes(-1, -2) if self.shape.over_points else array)[..., : self.kernel.layout.points, :]
+
+
+def _side_by_side(arrays: list[np.ndarray]) -> np.ndarray:
+    columns = [values.reshape(len(values), -1) for values in arrays] or [np.zeros((1, 1))]
+    return np.ascontiguousarray(np.concatenate(columns, 1), float)
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any, make: Callable[..., np.ndarray] = np.empty) -> np.ndarray:

@@ -22,6 +22,7 @@ from jaxepi.engine.backends.native.translate import call
 from jaxepi.engine.kernel.program import Data, Program, Stretch
 from jaxepi.engine.kernel.sobol import Outline
 from jaxepi.engine.kernel.step import FAILED
+from jaxepi.model.expression import T_START
 
 PART = 256  # paths, or points, that are summed by themselves. So threads can share a tile and change no bit
 _UINT32 = np.dtype("uint32")
@@ -52,6 +53,7 @@ class Arguments(NamedTuple):
     table: Any
     shared: Any  # the shared values, the series and the components, end to end
     swept: Any  # for each point, its values end to end
+    drawn: Any  # likewise for each path
     marks: Any
     save_sums: Any  # (part, row, kind of sample, cell, sum, point)
     save_values: Any  # (row, cell, point, path), or with the points last if they are the lanes
@@ -60,15 +62,16 @@ class Arguments(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The names, shapes and types of the arrays in `Data`, at one point."""
+    """The names, shapes and types of the arrays in `Data`, at one point and on one path."""
 
     shared: Packing
     swept: Packing
+    drawn: Packing
 
     @classmethod
     def of(cls, data: Data) -> Inputs:
-        swept = {name: values[0] for name, values in data.swept.items()}
-        return cls(Packing.of((data.shared, data.series, data.components)), Packing.of(swept))
+        own = ({name: values[0] for name, values in varied.items()} for varied in (data.swept, data.drawn))
+        return cls(Packing.of((data.shared, data.series, data.components)), *map(Packing.of, own))
 
 
 @dataclass(frozen=True)
@@ -139,10 +142,12 @@ class Loop:
         code, program, lanes = self.code, self.program, self.shape.lanes
         number = minimum(code.convert(self._numbered(point, self.points_a_vector), INT64), self.given.points - 1)
         swept = self.inputs.swept.at(self.given.swept + number * self.inputs.swept.size)
-        own = call(code, program.own_constants, self.shared, swept)
+        number = minimum(code.convert(self.path, INT64), self.given.paths - 1)
+        drawn = self.inputs.drawn.at(self.given.drawn + number * self.inputs.drawn.size)
+        own = call(code, program.own_constants, self.shared, swept | drawn)
         path = self._with_system(program.stepper.start, own, (), self._stream(code.constant(0, _UINT32)))
         now, newest = code.constant(0, np.dtype(program.dtype)), code.constant(0, INT32)
-        self.record = Record((path, own, newest), (lanes, self.points_a_vector, 1))
+        self.record = Record((path, own, newest), (lanes, lanes if drawn else self.points_a_vector, 1))
         self.ring_row = Record((now, program.delayed(path)), (1, lanes))
         store(self.record.at(self._address(point)), (path, own, newest))
 
@@ -197,7 +202,16 @@ class Loop:
         if record:
             row = call(code, Past.following, Past(None, {}, newest, rows))  # type: ignore[arg-type]
             place = self.ring_row.at(rings + code.convert(row, INT64) * self.ring_row.size)
-            store((place, newest), ((code.convert(t, np.dtype(program.dtype)), program.delayed(path)), row))
+            store(
+                (place, newest),
+                (
+                    (
+                        code.convert(t - only(self.shared[T_START.value]), np.dtype(program.dtype)),
+                        program.delayed(path),
+                    ),
+                    row,
+                ),
+            )
             newest = row
         past = Past(*self.ring_row.at(rings, program.depth), newest, rows)  # type: ignore[call-arg]
         return path, own, self._with_system(program.look_back, own, (), past, path.x, t, stop)

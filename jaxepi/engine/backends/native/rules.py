@@ -218,6 +218,28 @@ def _dynamic_slice(code: Code, x: np.ndarray | Stored, *starts: Any, slice_sizes
     return x
 
 
+def _gather(
+    code: Code,
+    x: Any,
+    positions: Any,
+    *,
+    dimension_numbers: Any,
+    slice_sizes: Any,
+    mode: Any,
+    fill_value: Any,
+    indices_are_sorted: bool,
+    unique_indices: bool,
+) -> np.ndarray:
+    """Only of single entries of a vector, as `arithmetic.take` asks for them."""
+    plain = dimension_numbers == lax.GatherDimensionNumbers((), (0,), (0,)) and slice_sizes == (1,)
+    if not plain or mode != lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        raise Unsupported("it gathers only single entries of a vector")
+    x, positions = entries(x), entries(positions)[..., 0]
+    if any(position.number is None for position in positions.flat):
+        raise Unsupported("it gathers only from fixed positions")
+    return build(positions.shape, lambda index: x[positions[index].number])
+
+
 # On whole arrays, after the Code. Most are handed NumPy arrays of Values.
 TAKE_STORED = {"dynamic_slice", "dot_general", "transpose"}
 ON_ARRAYS: dict[str, Rule] = {
@@ -230,6 +252,7 @@ ON_ARRAYS: dict[str, Rule] = {
     "tile": lambda _, x, *, reps: np.tile(x, reps),
     "slice": _slice,
     "dynamic_slice": _dynamic_slice,
+    "gather": _gather,
     "concatenate": lambda _, *parts, dimension: np.concatenate(parts, dimension),
     "stack": lambda _, *parts, axis: np.stack(parts, axis),
     "split": lambda _, x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),

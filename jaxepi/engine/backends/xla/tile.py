@@ -19,6 +19,7 @@ from jaxepi.engine.kernel.program import Data, Program
 from jaxepi.engine.kernel.random import Stream, u32
 from jaxepi.engine.kernel.sobol import Outline
 from jaxepi.engine.kernel.step import Path
+from jaxepi.model.expression import T_START
 
 
 class Carry(NamedTuple):
@@ -58,7 +59,16 @@ class Tile:
         paths = data.first_path + jnp.arange(layout.paths, dtype=u32)
         self.stream = (StoredStream if on_cpu else Stream)(data.key, paths, averaged=data.averaged)
         self.shared = program.shared_constants(data.shared)
-        self.own = jax.vmap(partial(program.own_constants, data.shared), axis_size=layout.points)(data.swept)
+
+        def own(swept: Any, drawn: Any) -> list[jax.Array]:
+            return program.own_constants(data.shared, {**swept, **drawn})
+
+        self.own = (
+            by_point(jax.vmap(lambda swept: own(swept, {}), axis_size=layout.points)(data.swept))
+            if not data.drawn
+            else by_lane(self._in_lanes(own, by_point(data.swept), by_path(data.drawn)))
+        )
+        self.t_start = jnp.asarray(data.shared[T_START.value], float)
 
     def each(self, function: Callable[..., Any], lagged: Sequence[Lagged], *args: By) -> Any:
         """`function(system, *args)` in every lane."""
@@ -66,11 +76,14 @@ class Tile:
         def one(own: Any, lagged: Sequence[Lagged], *values: Any) -> Any:
             return function(self.program.system(self.data.series, self.shared, own, lagged), *values)
 
-        args, layout = (by_point(self.own), by_lane(lagged), *args), self.layout
+        return self._in_lanes(one, self.own, by_lane(lagged), *args)
+
+    def _in_lanes(self, function: Callable[..., Any], *args: By) -> Any:
+        layout = self.layout
         axes = [([arg.paths for arg in args], layout.paths), ([arg.points for arg in args], layout.points)]
         for in_axes, size in reversed(axes) if layout.points_last else axes:
-            one = _mapped(one, in_axes, size)
-        return one(*(arg.value for arg in args))
+            function = _mapped(function, in_axes, size)
+        return function(*(arg.value for arg in args))
 
     def start(self) -> Carry:
         def start(system: System, own: jax.Array) -> Path:
@@ -86,7 +99,7 @@ class Tile:
             return self.program.outline(self.stream._replace(paths=own), self.data.components)
 
         return Carry(
-            path, past, *jax.vmap(outline, out_axes=(1, 0))(self.stream.paths), jnp.zeros(()), jnp.zeros((), u32)
+            path, past, *jax.vmap(outline, out_axes=(1, 0))(self.stream.paths), self.t_start, jnp.zeros((), u32)
         )
 
     def step(self, carry: Carry, stop: Scalar, dt: Scalar, parts: jax.Array, wanted: Any = None) -> Carry:
@@ -97,7 +110,7 @@ class Tile:
         def move(system: System, path: Path, increments: Increments, own: jax.Array) -> Path:
             return self.program.step(system, path, stream._replace(paths=own), increments, t, stop, dt)
 
-        past = past and _with_record(past, t, self.program.delayed(path))
+        past = past and _with_record(past, t - self.t_start, self.program.delayed(path))
         lagged = self._lagged(carry._replace(past=past), stop)
         outlines = [Outline(sums, group.steps) for sums, group in zip(outline, self.data.components)]
         noise, reached = self.program.increments(stream, outlines, reached, dt, parts)
