@@ -37,8 +37,7 @@ def with_numpy(targets: np.ndarray, rates: np.ndarray, paths: int) -> np.ndarray
 
 
 @numba.njit(nogil=True, fastmath=True)
-def _paths(seed, targets, rates, paths):
-    np.random.seed(seed)
+def _paths(random, targets, rates, paths):
     away, totals = rates.sum(1), np.empty((paths, 3))
     for path in range(paths):
         x = np.zeros((len(targets), 3), np.int64)
@@ -48,8 +47,8 @@ def _paths(seed, targets, rates, paths):
             for town in range(len(targets)):
                 s, i, r = x[town, 0], x[town, 1], x[town, 2]
                 for k, onwards in enumerate((BETA * i / (s + i + r), GAMMA, 0.0)):
-                    leaving = np.random.binomial(x[town, k], -np.expm1(-DT * (onwards + away[town])))
-                    moving = np.random.binomial(leaving, away[town] / (onwards + away[town]))
+                    leaving = random.binomial(x[town, k], -np.expm1(-DT * (onwards + away[town])))
+                    moving = random.binomial(leaving, away[town] / (onwards + away[town]))
                     new[town, k] -= leaving
                     new[town, min(k + 1, 2)] += leaving - moving
                     left = away[town]
@@ -57,7 +56,7 @@ def _paths(seed, targets, rates, paths):
                         if not moving:
                             break
                         share = min(rates[town, link] / left, 1.0)
-                        gone = np.random.binomial(moving, share) if link < LINKS - 1 else moving
+                        gone = random.binomial(moving, share) if link < LINKS - 1 else moving
                         new[targets[town, link], k] += gone
                         moving, left = moving - gone, left - rates[town, link]
             x = new
@@ -67,4 +66,11 @@ def _paths(seed, targets, rates, paths):
 
 def with_numba(targets: np.ndarray, rates: np.ndarray, paths: int) -> np.ndarray:
     with ThreadPoolExecutor(CORES) as pool:
-        return np.concatenate(list(pool.map(lambda seed: _paths(seed, targets, rates, paths // CORES), range(CORES))))
+        return np.concatenate(
+            list(
+                pool.map(
+                    lambda seed: _paths(np.random.Generator(np.random.SFC64(seed)), targets, rates, paths // CORES),
+                    range(CORES),
+                )
+            )
+        )

@@ -54,7 +54,8 @@ def input_table(entry: Any, folder: Path, strata: Strata, calendar: Calendar | N
 
 def _read(path: Path, options: dict[str, Any], strata: Strata, over: Any, calendar: Calendar | None) -> Panel:
     """One series if the file can be read so, and otherwise one for each stratum."""
-    if not over:
+    # With one list, a lone column that is named like a label has always been one series.
+    if not over and (len(strata.lists) < 2 or "column" in options or not is_by_stratum(path, strata.lists, options)):
         try:
             return Panel([tables.read_series(path, calendar=calendar, **options)], ())
         except ModelError:

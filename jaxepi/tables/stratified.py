@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxepi.errors import ModelError, located, quietly, quote
 from jaxepi.tables.array import read_array
-from jaxepi.tables.cells import Column, as_text, is_counter, is_missing
+from jaxepi.tables.cells import Column, as_text, is_missing
 from jaxepi.tables.columns import Table, is_path, listed, pick, read_table, title_of
 from jaxepi.tables.design import refuse_totals
 from jaxepi.tables.grid import read_grid
@@ -83,7 +83,7 @@ def read_stratified(
         raise ModelError(f"{title_of(source)}: it could be over {names}. Say which with over.")
     if readings:
         return readings[0]
-    if len(faults) == 1:
+    if len({str(error) for _, error in faults}) == 1:
         raise faults[0][1]
     reasons = " ".join(f"Over {name}: {str(error).partition(': ')[2]}" for name, error in faults)
     raise ModelError(f"{title_of(source)}: it fits no list of strata. Name its columns after the lists. {reasons}")
@@ -180,11 +180,12 @@ def _pairs(
 
 
 def _crossed(table: Table, lists: Lists, over: tuple[str, ...] | None, same: bool = False) -> Stratified | None:
-    """One list's labels down the first column, and another's along the header."""
-    fields = table.fields
-    if len(fields) > 2 and not fields[0].heading and is_counter(fields[0].column.cells) and label_columns(table, lists):
-        fields = fields[1:]
-    first, *rest = fields
+    """One list's labels down a column, and another's along the header."""
+    fields, named = table.fields, list(label_columns(table, lists).values())
+    first = named[0] if named else fields[0]
+    if named:  # then row numbers and notes can be told from it, and passed over
+        fields = [field for field in fields if field.heading and any(map(is_number, field.column.cells))]
+    rest = [field for field in fields if field is not first]
     found = []
     for across in over or lists:
         if order := find_order([field.heading for field in rest], lists[across]):

@@ -116,3 +116,27 @@ def test_the_static_loops_of_an_accelerator(seed, monkeypatch):
     assert result.settings["backend"] == "xla"
     expected = jaxepi.Result(expected._dataset[list(result._dataset)])
     assert_equal_to_rounding(result, expected, 1e-6)  # XLA fuses the single-precision normals in another way
+
+
+@pytest.mark.parametrize("scheme", ["binomial", "patankar", *slow("ssa", "euler", "rk4", "nsfd")])
+def test_loops_over_many_strata(scheme):
+    """With every feature whose arrays they must carry."""
+    random, counts = np.random.default_rng(0), scheme in ("binomial", "ssa")
+    model = jaxepi.Model(
+        strata={"age": list("abc"), "town": range(12)},
+        compartments={"S": random.integers(20, 40, (3, 12)), "I": "3 * (age == 'b')"},
+        parameters={"m": random.random((3, 3)), "trips": 0.3 * np.eye(12, k=2) + np.eye(12, k=-5) / 9, "c": [1, 2, 3]},
+        inputs={"u": {"times": [0, 1], "values": random.random((2, 12))}},
+        flows={
+            "infection": "S -> I: u * S * (m @ I) / sum(S + I, age)",
+            "recovery": "I -> S: c * " + ("I" if scheme == "ssa" else "min(I, delay(I, 0.2))") + " / 4",
+        },
+        moves={"travel": {"from_to": "trips", "compartments": ["I"]}},
+        events=[{"at": 0.33, "set": {"c": "c / 2"}}, {"when": "sum(I) > 45", "move": {"I -> S": 0.1}}],
+    )
+    run = {"t_end": 1, "dt": 0.125, "paths": 10, "keep_paths": 10, "by": ["town"], "outcomes": ["peak(I)"]}
+    run |= {"scheme": scheme, "noise": "demographic", "sweep": {"c[a]": [1, 3]}, "draws": {"S": "poisson(30)"}}
+    run |= {} if counts else {"sampling": "sobol"}
+    native, xla = (jaxepi.simulate(model, backend=backend, **run) for backend in ("native", "xla"))
+    np.testing.assert_allclose(native.paths, xla.paths, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(native.outcomes.mean, xla.outcomes.mean, rtol=1e-5)

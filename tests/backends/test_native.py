@@ -53,9 +53,10 @@ def test_a_users_scheme_gains_and_one_with_an_unknown_primitive_falls_back():
         simulate(DECAY, scheme=unknown, backend="native")
 
 
-def test_many_strata_go_to_xla_unless_asked():
+def test_one_path_of_many_strata_goes_to_xla_unless_asked():
     model = Model(**DECAY.to_dict() | {"strata": {"town": list(range(200))}})
-    assert (chosen(model).backend, chosen(model, scheme="euler", backend="native").backend) == ("xla", "native")
+    runs = [{"paths": 1}, {"paths": 1, "backend": "native"}, {"paths": 8}]
+    assert [chosen(model, noise="demographic", **run).backend for run in runs] == ["xla", "native", "native"]
 
 
 def test_the_back_end_is_a_run_key_and_is_checked():

@@ -101,3 +101,16 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_cleanly(tmp_path):
         os.close(theirs)
     assert b"interrupted" in seen and b"Traceback" not in seen
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_dates_totals_draws_and_scenarios(tmp_path):
+    (tmp_path / "m.toml").write_text(
+        'start = 2020-03-01\nstrata = { age = ["a", "b"] }\ncompartments = { X = 0 }\nparameters = { k = 1, c = 1 }\n'
+        'flows = { f = "-> X: c * k" }\nscenarios = { usual = {}, double = { c = 2 } }\n'
+    )
+    options = "--t-start 2020-03-02 --save-at 2020-03-04,2020-03-12 --by none --scenarios usual,double --baseline usual"
+    given = [*options.split(), "--set", "c[age=b]=3", "--draw", "k=uniform(1, 3)", "--accuracy", "0.001"]
+    assert main(["run", str(tmp_path / "m.toml"), *given, "--out", str(tmp_path / "a.nc")]) == 0
+    result = jaxepi.open_result(tmp_path / "a.nc")
+    np.testing.assert_allclose(result.mean[0, :, 0], [16, 80], rtol=1e-3)
+    assert abs(result.difference.mean[1]).max() < 1e-9  # 2 + 2 is 1 + 3

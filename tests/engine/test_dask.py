@@ -125,6 +125,12 @@ def test_rtol_stops_at_the_same_path(client):
     assert not client.list_datasets()
 
 
+def test_draws_scenarios_sobol_points_and_a_checked_step(client):
+    run = {"antithetic": False, "sampling": "sobol", "dt": None, "sweep": {}, "paths": 9000, "baseline": "a"}
+    run |= {"draws": {"sigma": "uniform(0, 0.5)"}, "scenarios": {"a": {}, "b": {"k": 5}}}
+    assert_same_bits(simulate(executor=client, **run), simulate(**run))
+
+
 def test_a_checkpoint_moves_to_a_cluster_and_back(client, tmp_path):
     path = tmp_path / "run.ckpt"
     simulate(checkpoint=path, paths=1000)

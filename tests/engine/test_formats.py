@@ -8,6 +8,7 @@ import xarray as xr
 
 import jaxepi
 from jaxepi import ModelError
+from tests.fixtures import format2
 from tests.fixtures.format1 import CHECKPOINT, COUNTED, MODEL, OWN_SCHEME, RESULT, RUN
 from tests.fixtures.long_runs import record_tiles
 
@@ -80,6 +81,17 @@ def test_a_checkpoint_with_a_users_scheme_extends_and_says_what_it_cannot_check(
         result = jaxepi.simulate(MODEL, checkpoint=path, paths=9000, **OWN_SCHEME)
     assert sorted(tiles) == [(0, 1), (0, 2)]
     np.testing.assert_allclose(result.var, expected.var, rtol=1e-6)
+
+
+def test_format_1_has_no_error_for_its_variances(checkpoint):
+    assert jaxepi.simulate(MODEL, checkpoint=checkpoint, **RUN).var_sem.isnull().all()
+
+
+def test_a_checkpoint_of_format_2_gives_its_result_without_running(tmp_path, monkeypatch):
+    expected, tiles = jaxepi.simulate(MODEL, **format2.RUN), record_tiles(monkeypatch)
+    result = jaxepi.simulate(MODEL, checkpoint=shutil.copyfile(format2.CHECKPOINT, tmp_path / "a"), **format2.RUN)
+    assert tiles == [] and b"format 2\n" in format2.CHECKPOINT.read_bytes()
+    xr.testing.assert_allclose(result.to_xarray(), expected.to_xarray(), rtol=1e-4)
 
 
 def test_a_later_format_of_checkpoint_asks_for_an_upgrade(checkpoint):

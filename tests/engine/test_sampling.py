@@ -33,7 +33,11 @@ def test_the_points_are_scipys_and_each_scramble_is_a_net():
 
     rows = components.components_of([Group(1, (), 0)], 32)[0].rows[0]
     paths = (5 + 32 * index).astype(np.uint32)
-    u = special.ndtr(np.asarray(jax.vmap(lambda p: sobol.normals(Stream(key_of(1), p), rows).ravel())(paths), float))
+    u = special.ndtr(
+        np.asarray(
+            jax.vmap(lambda p: sobol.normals(Stream(jax.numpy.asarray(key_of(1)), p), rows).ravel())(paths), float
+        )
+    )
     assert (np.sort(np.floor(64 * u), 0) == index[:, None] // 4).all()
     assert (np.histogram2d(u[:, 0], u[:, 1], 16, [[0, 1]] * 2)[0] == 1).all()
 

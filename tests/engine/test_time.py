@@ -123,7 +123,7 @@ def test_under_ssa_the_first_time_is_exact():
         ({"start": "2020-02-30"}, {}, "is not a date"),
         ({"start": "2020-03-01", "time_unit": "months"}, {}, '"days", "weeks" or "years"'),
         ({"start": "2020-03-01"}, {"t_end": "03/04/2020"}, "could have the day or the month first"),
-        ({"start": "2020-03-01"}, {"t_end": "2020-02-01"}, "the run starts at 0"),
+        ({"start": "2020-03-01"}, {"t_end": "2020-02-01"}, "a run starts at 0"),
         (
             {"start": "2020-03-01", "events": [{"at": 0, "every": date(2020, 3, 8), "set": {"k": 1}}]},
             {},

@@ -17,8 +17,6 @@ SIR = Model(
     flows={"infection": "S -> I: beta * S * I / 10000", "recovery": "I -> R: gamma * I", "doses": "V -> R: 5"},
 )
 EXACT = changed(SIR, events=[{"when": "I == 500", "set": {"beta": 0}}])
-AGES = changed(SIR, strata={"age": ["a", "b"]}, parameters={"gamma": [0.1, 4]})
-FORCED = changed(SIR, inputs={"u": {"times": [-1, 1], "values": [0, 20]}}, flows={"out": "S ->: u * S"})
 
 
 def check(model, **arguments):
@@ -28,10 +26,6 @@ def check(model, **arguments):
 @pytest.mark.parametrize(
     ("model", "arguments", "message"),
     [
-        (SIR, {"t_end": 3650}, r"3\.65, is long .* compartment, 5, .* about 0\.5"),
-        (SIR, {"t_end": 100, "sweep": {"gamma": [0.2, 50]}}, r"compartment, 0\.02,"),
-        (AGES, {"t_end": 365}, r"compartment, 0\.25,"),
-        (FORCED, {"t_end": 365}, r"compartment, 0\.1,"),
         (SIR, {"t_end": 1, "sweep": {"day": [1, 2]}}, '"day" is swept, but nothing'),
         (EXACT, {"t_end": 1}, 'tests "I" with "=="'),
     ],
@@ -58,7 +52,7 @@ def test_a_sound_or_a_deliberate_run_gets_none(model, arguments, recwarn):
     ("t_end", "dt", "interval"), [(150, 0.25, 1), (730, 1, 5), (365, 0.365, 1.825), (20, 0.3, 0.3), (3e4, 1e-3, 200)]
 )
 def test_default_saves_fall_on_round_times_where_the_steps_allow(t_end, dt, interval):
-    times = save_times(t_end, dt, None)
+    times = save_times(0, t_end, dt, None)
     np.testing.assert_allclose(np.diff(times)[:-1], interval)
     assert times[-1] == t_end and len(times) <= 202
 

@@ -77,7 +77,7 @@ def test_values(text, expected):
         ("x − 1", "minus sign"),
         ("exp(x, 1)", "takes 1 argument"),
         ("expp(x)", 'Did you mean "exp"'),
-        ("__import__('os')", "found"),
+        ("__import__('os')", "is a label"),
         ("x.real", "found"),
         ("x % 7", r"Write mod"),
         ("(1 if x else 0)", "Write where"),

@@ -73,8 +73,7 @@ AGES = {"age": ["young", "old"]}
         ({"strata": AGES, "parameters": {"beta": [[1, 2], [3, 4]]}}, 'write "@"'),
         ({"strata": AGES, "events": [{"when": "I > 5", "set": {"I": 0}}]}, r"Use sum\(\)"),
         ({"strata": {"age": ["a", "a"]}}, "listed twice"),
-        ({"strata": {**AGES, "region": ["n", "s"]}}, "one list of strata"),
-        ({"strata": {"age": list(range(5001))}}, "20,004 state variables and the limit is 20,000"),
+        ({"strata": {"age": list(range(50_001))}}, "200,004 state variables and the limit is 200,000"),
     ],
 )
 def test_a_mistake_is_named_with_its_place(tables, message):

@@ -44,6 +44,7 @@ def test_every_form_of_a_value_over_two_lists(entry):
         (LONG.assign(area=7), False, {"column": "people"}),
         (LONG.rename(columns=str.upper).assign(note="estimate"), False, {}),
         (WIDE, True, {}),
+        (WIDE.reset_index().assign(note="estimate").iloc[:, ::-1], True, {}),
         (WIDE.T.rename_axis(None), True, {}),
     ],
 )

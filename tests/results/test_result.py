@@ -142,3 +142,25 @@ def test_another_statistic_and_the_outcomes_over_a_sweep(grid, tmp_path):
 def test_a_model_with_a_scheme_object_among_its_defaults_is_recorded():
     model = changed(SIR, run={"scheme": jaxepi.schemes.Euler(), "t_end": 0})
     assert simulate(model).model.parameters == SIR.parameters
+
+
+def test_pictures_of_many_towns_scenarios_and_dates():
+    model = jaxepi.Model(
+        start="2020-03-01", strata={"town": range(100)}, compartments={"X": 50, "Y": 0}, flows={"f": "X -> Y: X"}
+    )
+    run = {"t_end": 2, "dt": 0.5, "scheme": "euler", "noise": "demographic", "paths": 8, "keep_paths": 3}
+    result = jaxepi.simulate(model, scenarios={"a": {}, "b": {"X": 9}}, baseline="a", outcomes=["final(X)"], **run)
+    total = result.plot()
+    np.testing.assert_allclose(total.axes[0].lines[1].get_ydata(), result.mean.sum("town")[1, :, 0])
+    assert total.axes[0].get_xlabel() == "date" and "(euler, dt = 0.5)" in total.get_suptitle()
+    heat = result.plot(at={"scenario": "b"}, variables=["Y"]).axes[0]
+    np.testing.assert_allclose(heat.collections[0].get_array(), result.mean[1, :, 1].T)
+    assert len(result.plot(kind="paths").axes[0].lines) == 2 * (3 + 1)
+    assert result.difference.plot(kind="outcomes").axes[0].lines[1].get_ydata() == result.difference.outcomes.mean[1]
+    ax = plt.figure().add_subplot()
+    assert result.plot(ax=ax, log=True, at={"scenario": "a", "town": "7"}) is ax.figure
+    assert len(ax.lines) == 2 and ax.get_yscale() == "log"
+    with pytest.raises(jaxepi.ModelError, match="this picture needs 2"):
+        result.plot(ax=ax)
+    with pytest.raises(jaxepi.ModelError, match=r"Run with by=\[\]"):
+        result.plot(kind="total", statistic="var")

@@ -162,3 +162,12 @@ def test_mistakes_are_refused_before_anything_runs(arguments, message, monkeypat
     monkeypatch.setattr("jaxepi.studies.comparison.study.SteadyState", None)  # the first thing to compile
     with pytest.raises(jaxepi.ModelError, match=message):
         jaxepi.compare(GBM, **{"schemes": ["euler"], "dts": [0.1], "t_end": 1, **arguments})
+
+
+def test_schemes_over_a_reference():
+    model = jaxepi.Model(compartments={"X": 1}, flows={"decay": "X ->: X"})
+    figure = jaxepi.plot_schemes(model, ["euler", "nsfd"], [0.5, 2], t_end=4)
+    for ax, dt in zip(figure.axes, [0.5, 2], strict=True):
+        reference, euler, nsfd = (line.get_xydata().T for line in ax.lines)
+        np.testing.assert_allclose(reference[1], np.exp(-reference[0]), rtol=1e-4)
+        np.testing.assert_allclose([euler[1], nsfd[1]], np.power([[1 - dt], [1 / (1 + dt)]], euler[0] / dt))

@@ -15,10 +15,11 @@ from jaxepi.results.moments import Estimate
 BIAS_SHARE = 0.4  # of the accuracy
 MARGIN = 2.5  # standard errors for 95%, as scrambles have skewed means and a run stops at a good moment
 MOST_WORK = 1 << 33
-_FIRST_PATHS, _USUAL_PATHS = 128, 4096  # of a pilot, and the fewest at which a run stops
-_PILOT_SHARE, _MOST_PILOT_WORK = 0.25, 1 << 30  # the first is of what the run would cost without more of the pilot
+_FIRST_PATHS, _USUAL_PATHS = 256, 4096  # of a pilot, and the fewest at which a run stops
+_PILOT_SHARE, _MOST_PILOT_WORK = 0.15, 1 << 30  # the first is of what the run would cost without more of the pilot
 _CORRECTION_SHARE = 0.2  # of the accuracy, for the standard error of a correction
 _MOST_CORRECTION, _WORTH_EXTRAPOLATING = 0.2, 1 << 26
+_WORK_TO_START = 1 << 18  # a pilot, whatever its size
 _ASYMPTOTIC = 0.1  # a bias below this falls at its order
 
 
@@ -50,7 +51,7 @@ class Trial:
         """Whether to refine cautiously and trust the order. Counts share no paths, so no finer pilot tells more."""
         if self.bound.max() > _ASYMPTOTIC:
             return False
-        checked = (self.run_work() + self.bias.work(self.bias.paths)) * self.refinement()
+        checked = (self.run_work() + 2 * self.bias.work(self.bias.paths)) * self.refinement() + _WORK_TO_START
         sharp = self.refinement() < 4 or self.bound.max() < 2 * self.value.max()
         return self.plan.program.stepper.counts or (sharp and self.run_work() * self.refinement(True) <= checked)
 

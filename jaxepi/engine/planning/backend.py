@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxepi.engine.backends.native.code import Unsupported
-from jaxepi.engine.backends.native.kernel import NativeKernel
+from jaxepi.engine.backends.native.kernel import NativeKernel, loops_over_strata
 from jaxepi.engine.backends.native.loop import Inputs
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.engine.planning.settings import Settings
@@ -14,8 +14,8 @@ from jaxepi.errors import ModelError
 from jaxepi.schemes import SSA
 
 _FEWEST_FOR_ACCELERATOR = 256  # paths × points × strata; with fewer, launching a kernel costs more than a CPU's step
-# The native loop has instructions for each stratum, where XLA's has not, so beyond some size it stops winning.
-_MOST_STRATA, _MOST_COUNTED_STRATA, _MOST_INSTRUCTIONS = 24, 128, 40_000
+_FEWEST_FOR_LOOPS = 4  # paths × points
+_MOST_INSTRUCTIONS = 40_000  # for a model with a few strata, which XLA then compiles sooner
 
 
 def suits_accelerator(settings: Settings) -> bool:
@@ -35,8 +35,9 @@ def choose_backend(plan: Plan, earlier: str | None = None) -> Plan:
     """The plan with the native kernel, where that is asked for or wins. `auto` keeps to an `earlier` choice."""
     kernel, asked, strata = plan.kernel, plan.settings.backend, plan.program.equations.strata
     wanted = earlier or asked if asked == "auto" else asked
-    most = _MOST_COUNTED_STRATA if plan.program.stepper.counts else _MOST_STRATA
-    if plan.accelerator or wanted == "xla" or (wanted == "auto" and strata > most):
+    # XLA can lay the strata along its vectors. The native loop has only paths and points for that.
+    narrow = loops_over_strata(plan.program) and plan.settings.paths * len(plan.settings.points) < _FEWEST_FOR_LOOPS
+    if plan.accelerator or wanted == "xla" or (wanted == "auto" and narrow and not plan.program.stepper.counts):
         return plan
     inputs = Inputs.of(plan.data(TileId(0, 0)))
     registers = 4 if isinstance(plan.settings.scheme, SSA) and not strata else 2  # a jump is one long chain

@@ -139,7 +139,7 @@ class Schedule:
 
 def save_times(t_start: float, t_end: float, dt: float, every: float | None, most: int = DEFAULT_SAVES) -> np.ndarray:
     """Multiples of `every` from the start, and `t_end`. By default, up to about `most` of the steps."""
-    span = t_end - t_start - 4 * np.spacing(abs(t_start))
+    span = t_end - t_start - 4 * math.ulp(t_start)
     if every is None:
         _refuse_too_many(span / dt)
         every = dt * _steps_per_save(int(_steps_in(span, dt)), dt, most)

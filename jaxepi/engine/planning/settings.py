@@ -215,7 +215,7 @@ def _times(read: Callable[..., Any], model: Model, end_given: bool, most_saves: 
 
 def _not_before(time: float, t_start: float) -> float:
     if time < t_start:
-        raise ModelError(f"the run starts at {t_start:g}, so a time cannot be {time:g}.")
+        raise ModelError(f"a run starts at {t_start:g}, so a time cannot be {time:g}. To start earlier, set t_start.")
     return time
 
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxepi.engine.backends.base import Call, Kernel, Reading, Readings
+from jaxepi.engine.backends.native.code import ALIGNMENT
 from jaxepi.engine.backends.native.loop import PART, Arguments, Shape
-from jaxepi.engine.backends.native.memory import ALIGNMENT
 from jaxepi.engine.backends.native.sums import SUMS, pool_parts
 from jaxepi.engine.kernel.program import Data
 
@@ -50,6 +50,11 @@ class Buffers:
             values.fill(np.nan)
         return sums, values
 
+    def heaps(self, threads: int, size: int) -> np.ndarray:
+        """For the loops over large arrays."""
+        self.heap = _aligned((threads, size), np.uint8)
+        return self.heap
+
     def arguments(self, call: Call, step: int, starts: bool, ends: bool) -> Arguments:
         if not starts:
             self.saves[0].fill(0)
@@ -71,6 +76,7 @@ class Buffers:
                 *(int(data.averaged), self.kernel.with_values),
                 *(call.rows, step, starts, ends, self.rows, self.points, self.paths),
                 *(array.ctypes.data for array in arrays),
+                0,
             ]
         )
 

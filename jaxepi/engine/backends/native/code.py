@@ -6,6 +6,7 @@ is written once, outside every loop that it does not depend on, and only if some
 
 from __future__ import annotations
 
+import math
 import re
 import struct
 from collections.abc import Callable, Iterator, Sequence
@@ -23,7 +24,8 @@ TYPES = {
     FLOAT64: "double",
     **{np.dtype(f"{sign}int{bits}"): f"i{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)},
 }
-_NAME = re.compile(r"%v\d+")
+_NAME, _ON_THE_HEAP = re.compile(r"%v\d+"), re.compile(r"HEAP(\d+)")
+ALIGNMENT = 64  # bytes, so that no vector straddles two lines of the cache
 
 
 class Unsupported(Exception):
@@ -95,8 +97,14 @@ def type_of(dtype: np.dtype, lanes: int) -> str:
 class Code:
     """The function `void run(int64 *arguments, int32 *abandoned)`. Addresses are plain integers."""
 
-    def __init__(self, most_instructions: int, mask_type: np.dtype | None) -> None:
-        """`mask_type` is the usual precision, on a processor that keeps the results of tests in vector registers."""
+    def __init__(self, most_instructions: int, mask_type: np.dtype | None, written_out: float = math.inf) -> None:
+        """`mask_type` is the usual precision, on a processor that keeps the results of tests in vector registers.
+
+        An array of up to `written_out` entries has instructions for each. A larger one has loops, and needs `heap`.
+        """
+        self.written_out, self.heap_size = written_out, 0
+        self.heap: Value | None = None  # the address of `heap_size` bytes, which is known once `body` has been called
+        self._tables: dict[bytes, Value] = {}
         self._mask_type = mask_type
         self._masks: dict[str, Value] = {}
         self._scopes = [Scope(0, 0, "entry")]
@@ -264,14 +272,32 @@ class Code:
     # Memory
 
     def scratch(self, size: int) -> Value:
-        """The address of so many bytes on the stack."""
+        """The address of so many bytes."""
+        if self.heap:  # it takes up room only if it is needed
+            return self._define(f"add {self.heap}, HEAP{size}", INT64, 1, self._scopes[0])
         name = f"%scratch{next(self._names)}"
         self.allocations.append(f"{name} = alloca [{size} x i8], align 64")
         return self._define(f"ptrtoint [{size} x i8]* {name} to i64", INT64, 1, self._scopes[0])
 
-    def fresh(self, address: Value) -> Value:
-        """`address`, for memory that has changed: no load from it is moved up or shared with an earlier one."""
-        return self.here(f"add {address}, 0", INT64, 1)
+    def table(self, content: bytes) -> Value:
+        """The address of constants."""
+        if content not in self._tables:
+            name, kind, escaped = f"@table{len(self._tables)}", f"[{len(content)} x i8]", content.hex("\\")
+            self.declarations.add(f'{name} = private constant {kind} c"\\{escaped}", align 8')
+            self._tables[content] = self._define(f"ptrtoint {kind}* {name} to i64", INT64, 1, self._scopes[0])
+        return self._tables[content]
+
+    def fresh(self, address: Value, after: Value | None = None) -> Value:
+        """`address`, for memory that has changed: no load from it is moved up or shared with an earlier one.
+
+        If it is needed, so are the stores that it comes `after`.
+        """
+        return self.here(f"add {address}, 0" + (f" ; {after.text}" if after else ""), INT64, 1)
+
+    def if_needed(self, write: Callable[[], None]) -> Value:
+        """`write` ends in a store, which is dropped unless something comes `after` this."""
+        write()
+        return self.here(f"add i64 0, 0\n{self._scopes[-1].lines.pop()}", INT64, 1)
 
     def load(self, address: Value, dtype: np.dtype, lanes: int = 1) -> Value:
         stored = np.dtype("uint8") if dtype == BOOL else dtype
@@ -369,4 +395,11 @@ class Code:
                 if name not in needed:
                     needed.add(name)
                     waiting.append(self._removable[name])
-        return [line for line in lines if not line.startswith("%v") or line[: line.index(" ")] in needed]
+        kept = [line for line in lines if not line.startswith("%v") or line[: line.index(" ")] in needed]
+        self.heap_size = 0
+        return [_ON_THE_HEAP.sub(self._allot, line) if "HEAP" in line else line for line in kept]
+
+    def _allot(self, request: re.Match[str]) -> str:
+        offset = self.heap_size
+        self.heap_size += (-(-int(request[1]) // ALIGNMENT) | 1) * ALIGNMENT  # an odd number of lines spreads them
+        return str(offset)

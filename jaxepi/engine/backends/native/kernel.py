@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -22,18 +23,27 @@ from jaxepi.engine.kernel.program import Data, Program, Stretch
 
 MOST_INSTRUCTIONS = 200_000
 _FEWEST_LANES = 8
+_WRITTEN_OUT = 24  # strata
 _lock = threading.RLock()
+
+
+def loops_over_strata(program: Program) -> bool:
+    """With few, instructions for each run faster. With many, they would take too long to compile."""
+    links = max((len(flow.route.links.sources) for flow in program.equations.flows if flow.route), default=0)
+    return max(program.equations.strata, links / 2) > _WRITTEN_OUT
 
 
 class Translation:
     """A program's loop as LLVM's text, and once asked for, as a function."""
 
     def __init__(self, program: Program, shape: Shape, processor: Processor, inputs: Inputs) -> None:
-        code = Code(MOST_INSTRUCTIONS, None if processor.has_mask_registers else np.dtype(program.dtype))
+        mask_type = None if processor.has_mask_registers else np.dtype(program.dtype)
+        code = Code(MOST_INSTRUCTIONS, mask_type, _WRITTEN_OUT if loops_over_strata(program) else math.inf)
         with jax.enable_x64(True):
             loop = Loop(code, program, shape, inputs)
         self.text, self.shape, self.processor = module_text(code, processor), shape, processor
         self.instructions, self.sizes = self.text.count("\n"), (loop.record.size, loop.ring_row.size, loop.outline.size)
+        self.heap_size = code.heap_size
 
     @cached_property
     def function(self) -> Function:
@@ -83,13 +93,18 @@ class NativeKernel(Kernel):
             function = translation.function
         buffers = Buffers(self, translation.shape, data, max(call.rows for call in calls), *translation.sizes)
         shares, step = even_batches(-(-buffers.parts // worker.threads), buffers.parts), 0
+        heaps = buffers.heaps(len(shares), translation.heap_size)
 
         def run_parts(arguments: Arguments, _: Buffers = buffers) -> None:  # a helper may outlive an abandoned tile
             function.call((ctypes.c_int64 * len(arguments))(*arguments), ctypes.addressof(worker.abandoned))
 
         for call in calls:
             arguments = buffers.arguments(call, step, starts=call is calls[0], ends=call is calls[-1])
-            list(worker.map(run_parts, [arguments._replace(first_part=s.start, last_part=s.stop) for s in shares]))
+            own = (
+                arguments._replace(first_part=s.start, last_part=s.stop, heap=h.ctypes.data)
+                for s, h in zip(shares, heaps)
+            )
+            list(worker.map(run_parts, own))
             if worker.abandoned.value:
                 raise CancelledError
             yield buffers.readings(call.rows, ends=call is calls[-1])

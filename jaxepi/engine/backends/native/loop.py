@@ -6,6 +6,7 @@ the inner, so that a step's noise is drawn once for all points.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ import numpy as np
 
 from jaxepi.dynamics.past import Past
 from jaxepi.engine.backends.native.code import FLOAT64, INT32, INT64, Code, Value
-from jaxepi.engine.backends.native.memory import Packing, Record, Stored, entries, in_memory, only, store
+from jaxepi.engine.backends.native.memory import Packing, Record, Stored, entries, only, store
 from jaxepi.engine.backends.native.random import LoopedStream
+from jaxepi.engine.backends.native.rolled import concatenate
 from jaxepi.engine.backends.native.rules import minimum
 from jaxepi.engine.backends.native.sums import SUMS, add_to_sums
 from jaxepi.engine.backends.native.translate import call
@@ -59,6 +61,7 @@ class Arguments(NamedTuple):
     save_values: Any  # (row, cell, point, path), or with the points last if they are the lanes
     outcome_sums: Any
     outcome_values: Any
+    heap: Any  # of this thread
 
 
 class Inputs(NamedTuple):
@@ -88,6 +91,7 @@ class Loop:
     def __init__(self, code: Code, program: Program, shape: Shape, inputs: Inputs) -> None:
         self.code, self.program, self.shape, self.inputs = code, program, shape, inputs
         self.given = Arguments(*Stored.packed(code.arguments, (len(Arguments._fields),), INT64).load())
+        code.heap = self.given.heap if code.written_out < math.inf else None
         self.key: Any = np.array([code.convert(word, _UINT32) for word in (self.given.key_0, self.given.key_1)])
         self.shared, self.series, self.components = inputs.shared.at(self.given.shared)
         self.constants = call(code, program.shared_constants, self.shared)
@@ -233,14 +237,14 @@ class Loop:
     ) -> None:
         """Add each value to its sums. They wait in memory meanwhile, so that this is one loop however many they are."""
         code, given, lanes = self.code, self.given, self.shape.lanes
-        cells = [value for array in values for value in entries(array).flat]
-        waiting = in_memory(np.array(cells))
+        waiting = concatenate(code, *(array if array.shape else entries(array)[None] for array in values), dimension=0)
+        (cells,) = waiting.shape
         alive = code.spread((marks & FAILED).equals(0) & (self.path < code.convert(given.paths, INT32)), lanes)
         kinds = 1 + 2 * self.program.antithetic
 
         def reduce_cell(cell: Value) -> None:
             value = only(waiting[cell])
-            offset = (row * len(cells) + cell) * (given.all_points * given.all_paths) + self._lane_offset(point)
+            offset = (row * cells + cell) * (given.all_points * given.all_paths) + self._lane_offset(point)
             place = kept + offset * value.dtype.itemsize
             code.branch(given.with_values > 0, lambda: code.store(place, code.select(alive, value, np.nan)))
             samples = [(value, alive)]
@@ -248,9 +252,9 @@ class Loop:
                 first, second = ([code.shuffle(x, range(odd, lanes, 2)) for x in (value, alive)] for odd in (0, 1))
                 samples += [(both * 0.5, first[1] & second[1]) for both in (first[0] + second[0], first[0] - second[0])]
             for kind, (sample, counted) in enumerate(samples):
-                cell_of_row = ((self.part * rows + row) * kinds + kind) * len(cells) + cell
+                cell_of_row = ((self.part * rows + row) * kinds + kind) * cells + cell
                 offset = cell_of_row * SUMS * given.all_points + point * self.points_a_vector
                 places = [sums + (offset + given.all_points * k) * 8 for k in range(SUMS)]
                 add_to_sums(places, code.convert(sample, FLOAT64), counted, self.shape.over_points)
 
-        code.repeat(0, len(cells), reduce_cell)
+        code.repeat(0, cells, reduce_cell)

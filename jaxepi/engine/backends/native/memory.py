@@ -1,20 +1,21 @@
-"""Arrays while a jaxpr is translated: one Value, a NumPy array of Values, or `Stored`."""
+"""Arrays while a jaxpr is translated: one Value, a NumPy array of Values, `Stored`, or `Deferred`."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxepi.engine.backends.native.code import INT64, Code, Value
+from jaxepi.engine.backends.native.code import ALIGNMENT, INT64, Code, Unsupported, Value
 
-ALIGNMENT = 64  # bytes, so that no vector straddles two lines of the cache
-_WRITTEN_OUT = 32
+_COPIED_ONE_BY_ONE, _MOST_LOADED = 32, 4096
+Index = tuple[Value, ...]
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Stored:
     dtype: np.dtype
     lanes: int  # of each entry
     strides: tuple[int, ...]  # in bytes
+    changing: bool = False  # whether it may be overwritten while it is still in use
 
     @classmethod
     def packed(cls, address: Value, shape: tuple[int, ...], dtype: np.dtype, lanes: int = 1) -> Stored:
@@ -35,22 +37,29 @@ class Stored:
     def window(self, starts: Sequence[Value], shape: tuple[int, ...]) -> Stored:
         address = self.address
         for start, stride in zip(starts, self.strides):
-            address = address if start.number == 0 else address + start.code.convert(start, INT64) * stride
+            address = (
+                address if start.number == 0 or not stride else address + start.code.convert(start, INT64) * stride
+            )
         return replace(self, address=address, shape=shape)
 
     def __getitem__(self, index: Value) -> Stored:
         return replace(self.window([index], self.shape[1:]), strides=self.strides[1:])
 
+    def entry(self, index: Index) -> Value:
+        return self._entry(self.window(index, ()).address)
+
     def transpose(self, axes: Sequence[int]) -> Stored:
         return replace(self, shape=tuple(self.shape[i] for i in axes), strides=tuple(self.strides[i] for i in axes))
 
     def load(self) -> np.ndarray:
+        if math.prod(self.shape) > _MOST_LOADED:
+            raise Unsupported("it has no loop for an operation on a large array")
         return build(self.shape, lambda index: self._entry(self._address(index)))
 
     def store(self, values: Any) -> None:
         code = self.address.code
         if _is_large(values):
-            code.repeat(0, self.shape[0], lambda index: self[index].store(values[index]))
+            sweep(code, values, lambda index, value: self.window(index, ()).store(value))
             return
         for index, value in np.ndenumerate(entries(values)):
             assert value.dtype == self.dtype
@@ -66,6 +75,84 @@ class Stored:
             return code.load(address, self.dtype, self.lanes)
         gap = self.dtype.itemsize * (self.lanes > 1)
         return code.vector([code.load(code.shuffle(address, [i]) + i * gap, self.dtype) for i in range(address.lanes)])
+
+
+@dataclass(eq=False)
+class Deferred:
+    """A large array whose entries are computed by the first loop that needs them. So a chain of them is one loop."""
+
+    code: Code
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    lanes: int
+    rule: Callable[..., Value]  # from the index, and each operand's entry there
+    operands: Sequence[Any] = ()
+    cheap: bool = False  # to compute again
+    kept: Stored | None = None
+
+    @property
+    def is_kept(self) -> bool:
+        return self.kept is not None and self.kept.address.scope.open
+
+
+def sweep(code: Code, array: Any, use: Any = None, around: Callable[..., Any] | None = None) -> Any:
+    """`use(index, entry)` for all of a large array. What it computes is stored too, in case a later loop needs it.
+
+    `around(visit)` may write the loops itself. It must call `visit(index)` once for each index, which gives the entry.
+    """
+    stores: dict[Deferred, tuple[Stored, Value]] = {}
+
+    def visit(index: Index) -> Value:
+        values: dict[Deferred, Value] = {}
+
+        def entry(operand: Any) -> Value:
+            if isinstance(operand, Deferred):
+                operand = operand.kept if operand.is_kept else values[operand]
+            return operand.entry(index) if isinstance(operand, Stored) else operand
+
+        waiting = [array] if isinstance(array, Deferred) and not array.is_kept else []
+        while waiting:
+            own = waiting[-1]
+            if unknown := [x for x in own.operands if isinstance(x, Deferred) and not x.is_kept and x not in values]:
+                waiting += reversed(unknown)
+            elif waiting.pop() not in values:
+                values[own] = own.rule(index, *map(entry, own.operands))
+                if not own.cheap:
+                    place = scratch(code, own.shape, own.dtype, own.lanes)
+                    stores[own] = place, code.if_needed(partial(place.window(index, ()).store, values[own]))
+        return entry(array)
+
+    found = around(visit) if around else loops(code, array.shape, lambda index: use(index, visit(index)))
+    for own, (place, written) in stores.items():
+        own.kept = replace(place, address=code.fresh(place.address, written))
+    return found
+
+
+def loops(
+    code: Code, shape: Sequence[int], body: Callable[..., Any], start: Sequence[Value] = (), index: Index = ()
+) -> Any:
+    """`body(index, *carried)` for each index."""
+    if len(index) == len(shape):
+        return body(index, *start)
+    if shape[len(index)] == 1:
+        return loops(code, shape, body, start, (*index, code.constant(0, INT64)))
+    return code.repeat(0, shape[len(index)], lambda i, *carried: loops(code, shape, body, carried, (*index, i)), start)
+
+
+def lanes_of(array: Any) -> int:
+    if isinstance(array, np.ndarray):
+        return max(value.lanes for value in array.flat)
+    return max(array.lanes, array.address.lanes) if isinstance(array, Stored) else array.lanes
+
+
+def copied(array: Any, lanes: int = 1) -> Stored:
+    """In memory of its own."""
+    code = (
+        array.address if isinstance(array, Stored) else array.flat[0] if isinstance(array, np.ndarray) else array
+    ).code
+    place = scratch(code, *shape_and_type(array), max(lanes, lanes_of(array)))
+    place.store(array)
+    return replace(place, address=code.fresh(place.address))
 
 
 class Slot(NamedTuple):
@@ -91,7 +178,7 @@ class Record:
     def at(self, address: Value, rows: int | None = None) -> Any:
         """The tree as it is now. With `rows`, each array has a first axis over that many records in a row."""
         address = address.code.fresh(address)
-        arrays = [Stored.packed(address + slot.offset, *slot[1:]) for slot in self._slots]
+        arrays = [replace(Stored.packed(address + slot.offset, *slot[1:]), changing=True) for slot in self._slots]
         if rows is not None:
             arrays = [replace(a, shape=(rows, *a.shape), strides=(self.size, *a.strides)) for a in arrays]
         return self._tree.unflatten(arrays)
@@ -116,23 +203,28 @@ class Packing(NamedTuple):
 
 def store(places: Any, values: Any) -> None:
     """Write a tree of arrays. All are read first, as one may be another's place."""
-    loaded = [value if _is_large(value) else entries(value) for value in jax.tree.leaves(values)]
-    for place, value in zip(jax.tree.leaves(places), loaded, strict=True):
+    pairs = [(a, b) for a, b in zip(jax.tree.leaves(places), jax.tree.leaves(values), strict=True) if a is not b]
+    ready = [(place, _safe(value) if _is_large(value) else entries(value)) for place, value in pairs]
+    for place, value in ready:
         place.store(value)
+
+
+def _safe(array: Any) -> Stored:
+    return copied(stored) if (stored := in_memory(array)).changing else stored
 
 
 def _is_large(array: Any) -> bool:
     """Whether it is better copied by a loop."""
-    return isinstance(array, Stored) and len(array.shape) > 1 and math.prod(array.shape) > _WRITTEN_OUT
+    return isinstance(array, Deferred) or (isinstance(array, Stored) and math.prod(array.shape) > _COPIED_ONE_BY_ONE)
 
 
-def in_memory(array: np.ndarray | Stored) -> Stored:
-    if isinstance(array, Stored):
-        return array
-    first = array.flat[0]
-    stored = _scratch(first.code, array.shape, first.dtype, max(value.lanes for value in array.flat))
-    stored.store(array)
-    return replace(stored, address=first.code.fresh(stored.address))
+def in_memory(array: Any) -> Stored:
+    if isinstance(array, Deferred) and not array.cheap:
+        if not array.is_kept:
+            sweep(array.code, array, lambda index, value: None)
+        assert array.kept
+        return array.kept
+    return array if isinstance(array, Stored) else copied(array)
 
 
 def row_by_row(
@@ -144,9 +236,9 @@ def row_by_row(
     def fill(index: Value, *carried: Value) -> Any:
         carried, outputs = body(index, *carried)
         filled.clear()
-        for output in map(entries, outputs):
-            lanes = max(value.lanes for value in output.flat)
-            filled.append(_scratch(code, (rows, *output.shape), output.flat[0].dtype, lanes))
+        for output in outputs:
+            shape, dtype = shape_and_type(output)
+            filled.append(scratch(code, (rows, *shape), dtype, lanes_of(output)))
             filled[-1][index].store(output)
         return carried
 
@@ -154,7 +246,7 @@ def row_by_row(
     return carried, [replace(array, address=code.fresh(array.address)) for array in filled]
 
 
-def _scratch(code: Code, shape: tuple[int, ...], dtype: np.dtype, lanes: int) -> Stored:
+def scratch(code: Code, shape: tuple[int, ...], dtype: np.dtype, lanes: int) -> Stored:
     return Stored.packed(code.scratch(math.prod(shape) * lanes * dtype.itemsize), shape, dtype, lanes)
 
 
@@ -162,7 +254,7 @@ def entries(array: Any) -> np.ndarray:
     """A Value, a Stored array or an array of Values, as the last."""
     if isinstance(array, Value):
         return build((), lambda _: array)
-    return array.load() if isinstance(array, Stored) else array
+    return in_memory(array).load() if isinstance(array, Stored | Deferred) else array
 
 
 def only(array: Any) -> Value:
@@ -176,8 +268,10 @@ def build(shape: tuple[int, ...], entry: Callable[[tuple[int, ...]], Value]) -> 
     return array
 
 
-def constants(code: Code, numbers: Any, dtype: np.dtype) -> np.ndarray:
+def constants(code: Code, numbers: Any, dtype: np.dtype) -> np.ndarray | Stored:
     numbers = np.asarray(numbers)
+    if numbers.size > code.written_out:
+        return Stored.packed(code.table(numbers.astype(dtype).tobytes()), numbers.shape, dtype)
     return build(numbers.shape, lambda index: code.constant(numbers[index].item(), dtype))
 
 

@@ -203,11 +203,13 @@ def _row_times(row: np.ndarray, b: np.ndarray, axes: Any) -> np.ndarray:
     return entries(reduce(np.add, (np.tensordot(row[k::count], b[k::count], 1) for k in range(count))))
 
 
-def _dynamic_slice(code: Code, x: np.ndarray | Stored, *starts: Any, slice_sizes: Any) -> np.ndarray:
-    def clamped(start: Any, last: int) -> Value:
-        start, zero = code.convert(only(start), INT64), code.constant(0, INT64)
-        return minimum(maximum(start, zero), code.constant(last, INT64)) if last else zero
+def clamped(start: Any, last: int) -> Value:
+    code = (start := only(start)).code
+    start, zero = code.convert(start, INT64), code.constant(0, INT64)
+    return minimum(maximum(start, zero), code.constant(last, INT64)) if last else zero
 
+
+def _dynamic_slice(code: Code, x: np.ndarray | Stored, *starts: Any, slice_sizes: Any) -> np.ndarray:
     starts = tuple(map(clamped, starts, np.subtract(x.shape, slice_sizes)))
     if isinstance(x, Stored):
         return x.window(starts, slice_sizes).load()
@@ -218,23 +220,21 @@ def _dynamic_slice(code: Code, x: np.ndarray | Stored, *starts: Any, slice_sizes
     return x
 
 
-def _gather(
-    code: Code,
-    x: Any,
-    positions: Any,
-    *,
-    dimension_numbers: Any,
-    slice_sizes: Any,
-    mode: Any,
-    fill_value: Any,
-    indices_are_sorted: bool,
-    unique_indices: bool,
-) -> np.ndarray:
-    """Only of single entries of a vector, as `arithmetic.take` asks for them."""
-    plain = dimension_numbers == lax.GatherDimensionNumbers((), (0,), (0,)) and slice_sizes == (1,)
-    if not plain or mode != lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+def require_plain_gather(**params: Any) -> None:
+    """Of single entries of a vector, as `arithmetic.take` asks for them."""
+    plain = {
+        "dimension_numbers": lax.GatherDimensionNumbers((), (0,), (0,)),
+        "slice_sizes": (1,),
+        "mode": lax.GatherScatterMode.PROMISE_IN_BOUNDS,
+        "fill_value": None,
+    }
+    if {name: value for name, value in params.items() if name not in ("indices_are_sorted", "unique_indices")} != plain:
         raise Unsupported("it gathers only single entries of a vector")
-    x, positions = entries(x), entries(positions)[..., 0]
+
+
+def _gather(_: Code, x: np.ndarray, positions: np.ndarray, **params: Any) -> np.ndarray:
+    require_plain_gather(**params)
+    positions = positions[..., 0]
     if any(position.number is None for position in positions.flat):
         raise Unsupported("it gathers only from fixed positions")
     return build(positions.shape, lambda index: x[positions[index].number])

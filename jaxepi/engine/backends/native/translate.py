@@ -1,7 +1,9 @@
 """An interpreter of jaxprs that writes code. It knows no model and no scheme, and guesses at nothing."""
 
 import inspect
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from itertools import chain
 from typing import Any
@@ -12,7 +14,21 @@ from jax.extend.core import Literal
 
 from jaxepi.dynamics import elementary
 from jaxepi.engine.backends.native.code import FLOAT64, INT64, TYPES, Code, Unsupported, Value
-from jaxepi.engine.backends.native.memory import build, constants, entries, in_memory, only, row_by_row, shape_and_type
+from jaxepi.engine.backends.native.memory import (
+    Deferred,
+    Stored,
+    build,
+    constants,
+    copied,
+    entries,
+    in_memory,
+    lanes_of,
+    only,
+    row_by_row,
+    shape_and_type,
+    store,
+)
+from jaxepi.engine.backends.native.rolled import ROLLED, elementwise, packed
 from jaxepi.engine.backends.native.rules import ELEMENTWISE, ON_ARRAYS, TAKE_STORED, Rule
 
 # Parameters that change no value on one CPU, and those that would unless they are None.
@@ -30,8 +46,13 @@ def call(code: Code, function: Callable[..., Any], *arguments: Any) -> Any:
     shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape_and_type(leaf)) for leaf in leaves])
     traced, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
     return jax.tree.unflatten(
-        jax.tree.structure(results), [x if x.shape else only(x) for x in _run(code, traced, leaves)]
+        jax.tree.structure(results), [_settled(x) if x.shape else only(x) for x in _run(code, traced, leaves)]
     )
+
+
+def _settled(array: Any) -> Any:
+    """Computed here, and not in each turn of a loop that may read it."""
+    return in_memory(array) if isinstance(array, Deferred) else array
 
 
 def _run(code: Code, closed: Any, arguments: Sequence[Any]) -> list[Any]:
@@ -69,17 +90,21 @@ def _apply(code: Code, equation: Any, operands: list[Any]) -> Any:
         return call(code, partial(equation.primitive.to_lojax, **equation.params), *operands)
     if (rule := _RULES.get(name)) is None:
         raise Unsupported(f'it has no rule for JAX\'s "{name}"')
-    params, on_values = equation.params, name in _ON_VALUES
+    large = any(var.aval.size > code.written_out for var in (*equation.invars, *equation.outvars))
+    rolled = large and name in ROLLED
+    params, on_values, rule = equation.params, name in _ON_VALUES and not rolled, ROLLED[name] if rolled else rule
     if params:
         params = {k: v for k, v in params.items() if k not in _HARMLESS and not (k in _UNSET and v is None)}
     if not _understands(rule, len(operands) + (not on_values), *params):
         raise Unsupported(f'it does not know JAX\'s "{name}" with the parameters {", ".join(params) or "that it has"}')
-    if name in _CONTROL or name in TAKE_STORED:
-        return rule(code, *operands, **params)
+    if rolled or name in _CONTROL or name in TAKE_STORED:
+        return rule(code, *(map(_settled, operands) if name in ("while", "scan", "cond") else operands), **params)
     if not on_values:
         return rule(code, *map(entries, operands), **params)
     if not (shape := equation.outvars[0].aval.shape):
         return rule(*map(only, operands), **params)
+    if large:
+        return elementwise(code, partial(rule, **params), operands, shape, equation.outvars[0].aval.dtype)
     arrays = np.broadcast_arrays(*map(entries, operands))
     return build(shape, lambda index: rule(*(array[index] for array in arrays), **params))
 
@@ -102,30 +127,59 @@ def _shaped(values: Sequence[Value], like: Sequence[Any]) -> list[np.ndarray]:
     return [build(array.shape, lambda _: next(remaining)) for array in like]
 
 
+class _Carry:
+    """What a loop carries: small arrays as their Values, and large ones in places of their own."""
+
+    def __init__(self, code: Code, start: Sequence[Any], operands: Sequence[Any]) -> None:
+        self.code, large = code, [math.prod(array.shape) > code.written_out for array in start]
+        self.places = {k: copied(x, max(map(lanes_of, operands))) for k, x in enumerate(start) if large[k]}
+        self._small = [x for k, x in enumerate(start) if not large[k]]
+        self.values = _flat(self._small)
+
+    def arrays(self, values: Sequence[Value], changing: bool = True) -> list[Any]:
+        found: list[Any] = _shaped(values, self._small)
+        for k, place in self.places.items():
+            found.insert(k, replace(place, address=self.code.fresh(place.address), changing=changing))
+        return found
+
+    def after(self, arrays: Sequence[Any], new: Sequence[Any]) -> list[Value]:
+        values = _flat([x for k, x in enumerate(new) if k not in self.places])
+        store([arrays[k] for k in self.places], [new[k] for k in self.places])
+        return values
+
+
 def _while(code: Code, *operands: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> Any:
     split = cond_nconsts + body_nconsts
     for_test, for_body, start = operands[:cond_nconsts], operands[cond_nconsts:split], operands[split:]
 
+    carry = _Carry(code, start, operands)
+
     def test(*carried: Value) -> Value:
-        return _flat(_run(code, cond_jaxpr, [*for_test, *_shaped(carried, start)]))[0]
+        going = _flat(_run(code, cond_jaxpr, [*for_test, *carry.arrays(carried)]))[0]
+        if going.lanes > 1 and carry.places:
+            raise Unsupported("it cannot carry a large array through a loop that paths leave one by one")
+        return going
 
     def body(*carried: Value) -> list[Value]:
-        return _flat(_run(code, body_jaxpr, [*for_body, *_shaped(carried, start)]))
+        arrays = carry.arrays(carried)
+        return carry.after(arrays, _run(code, body_jaxpr, [*for_body, *arrays]))
 
-    return _shaped(code.loop(_flat(start), test, body), start)
+    return carry.arrays(code.loop(carry.values, test, body), changing=False)
 
 
 def _scan(code: Code, *operands: Any, jaxpr: Any, length: int, reverse: bool, num_consts: int, num_carry: int) -> Any:
     split = num_consts + num_carry
-    fixed, carry, inputs = operands[:num_consts], operands[num_consts:split], [*map(in_memory, operands[split:])]
+    fixed, inputs = operands[:num_consts], [*map(in_memory, operands[split:])]
+    carry = _Carry(code, operands[num_consts:split], operands)
 
     def body(turn: Value, *carried: Value) -> Any:
         index = code.binary("sub", length - 1, turn) if reverse else turn
-        results = _run(code, jaxpr, [*fixed, *_shaped(carried, carry), *(array[index] for array in inputs)])
-        return _flat(results[:num_carry]), results[num_carry:]
+        results = _run(code, jaxpr, [*fixed, *(arrays := carry.arrays(carried)), *(array[index] for array in inputs)])
+        outputs = [copied(output) for output in results[num_carry:]] if carry.places else results[num_carry:]
+        return carry.after(arrays, results[:num_carry]), outputs
 
-    carried, outputs = row_by_row(code, length, body, _flat(carry))
-    return [*_shaped(carried, carry), *(array.load()[::-1] if reverse else array for array in outputs)]
+    carried, outputs = row_by_row(code, length, body, carry.values)
+    return [*carry.arrays(carried, changing=False), *(array.load()[::-1] if reverse else array for array in outputs)]
 
 
 def _any_scan(code: Code, *operands: Any, **params: Any) -> Any:
@@ -142,11 +196,15 @@ def _any_scan(code: Code, *operands: Any, **params: Any) -> Any:
 
 def _cond(code: Code, index: Any, *operands: Any, branches: Sequence[Any]) -> Any:
     """A branch that no lane takes is skipped."""
-    which = code.convert(only(index), INT64)
+    which, results = code.convert(only(index), INT64), branches[0].out_avals
+    large, lanes = [aval.size > code.written_out for aval in results], max(map(lanes_of, operands), default=1)
+    if any(large) and which.lanes > 1:
+        raise Unsupported("it cannot choose a large array path by path")
 
     def from_branch(k: int) -> list[Value]:
         def own() -> list[Value]:
-            return _flat(_run(code, branches[k], operands))
+            found = _run(code, branches[k], operands)
+            return _flat([packed(x, lanes).address if by_address else x for x, by_address in zip(found, large)])
 
         if k + 1 == len(branches):
             return own()
@@ -158,7 +216,11 @@ def _cond(code: Code, index: Any, *operands: Any, branches: Sequence[Any]) -> An
         others = code.branch(code.any_lane(taken ^ -1), partial(from_branch, k + 1), lambda: zeros)
         return [code.select(taken, a, b) for a, b in zip(these, others)]
 
-    return _shaped(from_branch(0), branches[0].out_avals)
+    found = _shaped(from_branch(0), [which if by_address else aval for aval, by_address in zip(results, large)])
+    return [
+        replace(Stored.packed(only(x), aval.shape, aval.dtype, lanes), changing=True) if by_address else x
+        for x, aval, by_address in zip(found, results, large)
+    ]
 
 
 @cache
