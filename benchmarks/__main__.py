@@ -16,7 +16,7 @@ import jax
 from benchmarks import suites
 from benchmarks.harness import CORES
 
-PACKAGES = ("jax", "numpy", "scipy", "numba", "diffrax", "rebop", "SALib", "distributed")
+PACKAGES = ("jax", "numpy", "scipy", "numba", "diffrax", "numpyro", "pypomp", "rebop", "SALib", "distributed")
 
 
 def machine() -> str:

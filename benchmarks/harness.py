@@ -1,10 +1,14 @@
 """Timing contestants side by side, and checking that they agree."""
 
 import os
+import re
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -65,3 +69,9 @@ def require_same_means(peer: str, theirs: Any, result: Any, paths: int, slack: f
 def scaled(count: int, scale: float, least: int = 1024) -> int:
     """`count` shrunk by `scale` to a power of two, unless it is left whole."""
     return count if scale == 1 else max(least, 1 << int(np.log2(max(count * scale, 1))))
+
+
+def peak_bytes() -> int:
+    if sys.platform == "linux":  # where getrusage would count the parent's peak too
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

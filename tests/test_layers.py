@@ -7,7 +7,7 @@ from pathlib import Path
 import jaxepi
 
 LAYERS = [
-    *("cli", "studies", "analysis", "engine.__init__", "engine.simulate", "engine.solve"),
+    *("cli", "studies", "inference", "analysis", "engine.__init__", "engine.simulate", "engine.solve"),
     *("engine.accuracy", "engine.execution", "engine.planning", "engine.backends", "engine.kernel"),
     *("results", "formats", "schemes", "dynamics", "model", "tables", "batches", "memory", "errors"),
 ]

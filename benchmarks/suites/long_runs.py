@@ -1,9 +1,6 @@
 """What checkpoints and Dask cost, and how time and memory grow with the paths and the steps."""
 
 import multiprocessing
-import re
-import resource
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -15,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 
 import jaxepi
-from benchmarks.harness import Row, race, require_agreement
+from benchmarks.harness import Row, peak_bytes, race, require_agreement
 from benchmarks.workloads import STEPS, THOUSAND_STEPS, nipah
 
 SECONDS = 20  # of each run with a checkpoint, with Dask, or with neither
@@ -90,10 +87,4 @@ def _measure(paths: int, steps: int) -> Use:
     _simulate(2)
     start = time.perf_counter()
     _simulate(paths, dt=THOUSAND_STEPS["t_end"] / steps)
-    return Use(time.perf_counter() - start, _peak_bytes() / 1e6)
-
-
-def _peak_bytes() -> int:
-    if sys.platform == "linux":  # where getrusage would count the parent's peak too
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return Use(time.perf_counter() - start, peak_bytes() / 1e6)

@@ -1,13 +1,12 @@
 """Moves on a sparse network of towns, two lists of strata, and drawn parameters."""
 
 import multiprocessing
-import resource
 import time
 from collections.abc import Iterator
 from functools import partial
 
 import jaxepi
-from benchmarks.harness import Row, race, require_same_means, scaled
+from benchmarks.harness import Row, peak_bytes, race, require_same_means, scaled
 from benchmarks.peers import towns as peers
 from benchmarks.suites.strata import seir
 from benchmarks.workloads import nipah
@@ -59,11 +58,12 @@ def run(scale: float) -> Iterator[Row]:
 
 
 def _seconds_and_megabytes(towns: int) -> tuple[float, float]:
-    """Of a second run, and the peak of a process beyond that of a run with a few towns."""
+    """Of a run that has been compiled, and the peak of a process beyond that of a run with a few towns."""
     jaxepi.simulate(sir(100), paths=2)
-    before, model = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, sir(towns)
-    seconds = race({"run": partial(jaxepi.simulate, model, paths=PATHS)}, 1)["run"].seconds
-    return seconds, max(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before, 1) / 1000
+    before, model = peak_bytes(), sir(towns)
+    jaxepi.simulate(model, save_at=[0], paths=PATHS // 2)
+    seconds = race({"run": partial(jaxepi.simulate, model, paths=PATHS // 2)}, 1, warm=False)["run"].seconds
+    return seconds, (peak_bytes() - before) / 1e6
 
 
 def _compile_time(ages: int, by_town: bool) -> float:

@@ -6,7 +6,7 @@ import click
 
 from jaxepi.errors import quote, suggest
 
-_NAMES = ["models", "run", "analyze", "compare", "sensitivity", "reproduce"]
+_NAMES = ["models", "run", "fit", "analyze", "compare", "sensitivity", "reproduce"]
 
 
 class _OnDemand(click.Group):

@@ -102,11 +102,15 @@ def solve(
                 )
             shared[name] = jnp.broadcast_to(value.astype(float), shared[name].shape)
     data = data._replace(shared=shared, key=data.key if key is None else hashed(_words(key)))
+    return path_of(plan, data).reshape(-1, len(settings.variables), *numbers.strata.shape(model.strata))
+
+
+def path_of(plan: Plan, data: Data) -> jax.Array:
+    """Over (save, variable, stratum), for `data` of one path at one point."""
     program = replace(plan.program, depth=plan.delay_rows, most_parts=1, differentiable=True)
     steps = plan.schedule.single_steps()
     saves = np.flatnonzero(np.append(plan.schedule.stretches.saved[0], steps.saved))
-    values = _path(program, data, Stretch(*(column[: saves[-1]] for column in steps)))[saves]
-    return values.reshape(*values.shape[:2], *numbers.strata.shape(model.strata))
+    return _path(program, data, Stretch(*(column[: saves[-1]] for column in steps)))[saves]
 
 
 @partial(jax.jit, static_argnums=0)

@@ -14,6 +14,7 @@ from jaxepi.model.flows import Flow, Route, split_flow
 from jaxepi.model.moves import read_move
 from jaxepi.model.noise import Shake, read_noise, read_overdispersion
 from jaxepi.model.numbers import Numbers, history_key
+from jaxepi.model.observables import Observable, read_observables
 from jaxepi.model.parser import start_key
 from jaxepi.model.scope import Scope
 from jaxepi.model.strata import Strata
@@ -31,6 +32,7 @@ class Declarations:
     strata: int  # how many; 0 without
     numbers: Numbers
     sums: tuple[frozenset[str], ...]  # the lists that each sum() adds over
+    observables: dict[str, Observable]
     routes: dict[str, Route]  # of the moves between strata
     starts: tuple[Expr, ...]
     history: dict[int, Expr]
@@ -93,6 +95,9 @@ class Declarations:
             states=states,
             strata=strata.size,
             numbers=numbers,
+            observables=read_observables(
+                tables["observations"], scope, flows, [*tables["parameters"], *tables["derived"], *inputs]
+            ),
             sums=tuple(scope.sums),
             routes={name: route for name, route in routes.items() if route},
             starts=tuple(starts),

@@ -46,6 +46,9 @@ FAMILIES = {
 }
 
 
+COUNTS = {"poisson", "binomial", "negative_binomial", "beta_binomial", "rounded_normal"}
+
+
 def split_call(text: str) -> tuple[str, list[str]]:
     """A distribution's name, and the text of each argument."""
     name, bracket, rest = (part.strip() for part in text.partition("("))
@@ -61,17 +64,22 @@ def split_call(text: str) -> tuple[str, list[str]]:
     return name, [argument.strip() for argument in arguments]
 
 
+def numbers_of(text: str) -> tuple[str, list[np.float64]]:
+    """The name and the arguments of a distribution that reads nothing of a model."""
+    name, texts = split_call(text)
+    return name, [np.float64(from_parameters(np, {})(Scope({}).resolve_fixed(own))) for own in texts]
+
+
 def quantile_function(entry: Any) -> Quantile:
     """Of a named distribution whose arguments are numbers, or of one of SciPy's."""
     advice = "Check its arguments."
     if isinstance(entry, str):
         from scipy import stats  # it is slow to import
 
-        name, texts = split_call(entry)
-        arguments = [Scope({}).resolve_fixed(text) for text in texts]
+        name, arguments = numbers_of(entry)
         advice = f"Check the arguments of {name}({FAMILIES[name].arguments})."
         with np.errstate(all="ignore"):
-            entry = FAMILIES[name].frozen(stats, *(np.float64(from_parameters(np, {})(x)) for x in arguments))
+            entry = FAMILIES[name].frozen(stats, *arguments)
     if not (quantile := getattr(entry, "ppf", None) or getattr(entry, "icdf", None)):
         raise ModelError(
             f'expected a distribution such as "uniform(2, 5)", or one of SciPy\'s, but got {quote(entry)}.'

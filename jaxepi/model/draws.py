@@ -28,10 +28,13 @@ class Draws:
     record: Any  # what a result says of them
     quantiles: dict[str, Quantile] = field(default_factory=dict)
     rows: dict[str, np.ndarray] = field(default_factory=dict)
+    checked: bool = True  # or else a path with impossible values only fails, as a fit's may
 
     @classmethod
     def of(cls, given: Any, model: Model) -> Draws | None:
-        given = getattr(given, "posterior", given)
+        if isinstance(given, Draws):
+            return given
+        given = given.draws if hasattr(given, "to_arviz") else getattr(given, "posterior", given)
         if hasattr(given, "data_vars"):
             return cls._of_rows(_from_xarray(given, model), "the posterior")
         if isinstance(given, Mapping):

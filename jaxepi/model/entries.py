@@ -12,11 +12,12 @@ from jaxepi.model.events import event_tables
 from jaxepi.model.inputs import input_table
 from jaxepi.model.moves import move_table
 from jaxepi.model.noise import NOISE_KINDS
+from jaxepi.model.observables import distribution_text
 from jaxepi.model.parser import is_name
 from jaxepi.model.strata import Strata, split_part
 from jaxepi.model.stratified import is_matrix, over_of, read_value
 from jaxepi.model.times import as_text, calendar_of
-from jaxepi.model.values import file_entry, finite_number, is_list, name_list, refuse_repeats, table
+from jaxepi.model.values import file_entry, finite_number, is_list, name_list, refuse_derived, refuse_repeats, table
 from jaxepi.tables.stratified import read_labels
 
 MAX_STATE_VARIABLES = 200_000
@@ -42,6 +43,8 @@ TABLES = (
     "derivatives",
     "moves",
     "overdispersion",
+    "observations",
+    "priors",
     "start",
 )
 RUN_KEYS = (
@@ -112,10 +115,15 @@ def checked_tables(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         "history": ("history of", start),
         "inputs": ("input", lambda _, entry: input_table(entry, folder, strata, calendar)),
         "moves": ("move", lambda _, entry: _plain(move_table(entry))),
+        "observations": ("observation", lambda _, entry: distribution_text(entry)),
+        "priors": ("prior of", lambda _, entry: distribution_text(entry)),
         "scenarios": ("scenario", lambda _, entry: _each(_changes(entry, tables), "value", change)),
     }
     for key, (kind, read) in readers.items():
         tables[key] = _each(tables[key], kind, read)
+    with located("[priors]"):
+        refuse_derived(tables["priors"], tables["derived"])
+        _changes(tables["priors"], tables)
     with located("[history]"):
         for name in tables["history"].keys() & tables["derived"]:
             raise ModelError(f"{quote(name)} is derived. Give the history of the compartments that it is made from.")

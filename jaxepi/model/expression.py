@@ -11,7 +11,9 @@ from weakref import WeakValueDictionary
 T = TypeVar("T")
 
 # Operations whose value comes from outside the expression.
-SOURCES = frozenset({"name", "parameter", "time", "state", "lever", "input", "delay", "tiny", "tracker"})
+SOURCES = frozenset(
+    {"name", "parameter", "time", "state", "lever", "input", "delay", "tiny", "tracker", "moved", "observed"}
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

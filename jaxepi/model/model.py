@@ -24,7 +24,18 @@ from jaxepi.tables import PathLike
 
 Table = Mapping[str, Any] | None
 
-_SHOWN = ("derivatives", "derived", "parameters", "noise", "history", "strata", "moves", "overdispersion")
+_SHOWN = (
+    "derivatives",
+    "derived",
+    "parameters",
+    "noise",
+    "history",
+    "strata",
+    "moves",
+    "overdispersion",
+    "observations",
+    "priors",
+)
 
 
 class _Copies(Mapping[str, Any]):
@@ -92,6 +103,8 @@ class Model:
         derivatives: Table = None,
         moves: Table = None,
         overdispersion: Table = None,
+        observations: Table = None,
+        priors: Table = None,
         start: date | str | None = None,
         name: str | None = None,
         description: str | None = None,
@@ -157,6 +170,20 @@ class Model:
     @property
     def overdispersion(self) -> Mapping[str, Any]:
         return self._view("overdispersion")
+
+    @property
+    def observations(self) -> Mapping[str, str]:
+        return self._view("observations")
+
+    @property
+    def priors(self) -> Mapping[str, str]:
+        return self._view("priors")
+
+    def observable(self, variable: str) -> str | None:
+        """The observation that a variable draws: by its name if that has no other meaning, or as observed(name)."""
+        name = variable.removeprefix("observed(").removesuffix(")") if variable.startswith("observed(") else variable
+        taken = name == variable and (name in self.declared.scope.symbols or name in self.flows)
+        return name if name in self.observations and not taken else None
 
     @property
     def start(self) -> str:

@@ -56,7 +56,11 @@ class Scope:
                 return self.over[expr.value]
             if expr.op == "take":
                 return expr.value.over
-            return frozenset(self.strata.lists) if expr.op in ("state", "delay", "flow") else frozenset().union(*args)
+            return (
+                frozenset(self.strata.lists)
+                if expr.op in ("state", "delay", "flow", "moved")
+                else frozenset().union(*args)
+            )
 
         return fold(root, combine)
 

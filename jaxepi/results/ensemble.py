@@ -71,6 +71,16 @@ class Ensemble(Statistics):
         return self._get("step_size")
 
     @property
+    def loglik(self) -> xr.DataArray:
+        """Of the data that a particle filter ran through."""
+        return self._get("loglik", "data, by particle_filter()")
+
+    @property
+    def ess(self) -> xr.DataArray:
+        """That filter's effective sample size at each row."""
+        return self._get("ess", "data, by particle_filter()")
+
+    @property
     def step_error(self) -> xr.DataArray:
         """For each variable, the estimated size of the bias of its mean, over its largest mean."""
         return self._get("step_error", "check_step=True")

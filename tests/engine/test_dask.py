@@ -9,6 +9,7 @@ import threading
 import dask
 import distributed
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxepi
@@ -17,6 +18,7 @@ from jaxepi.cli import main
 from jaxepi.engine.execution import cluster
 from jaxepi.schemes import Scheme
 from tests.fixtures.long_runs import (
+    MODEL,
     assert_same_bits,
     before_each_merge,
     forkserver,
@@ -25,7 +27,7 @@ from tests.fixtures.long_runs import (
     simulate,
     straight,
 )
-from tests.support import examples
+from tests.support import changed, examples
 
 WORKERS, LONG = 2, 15_000
 NO_PROFILER = {"distributed.worker.profile.enabled": False}
@@ -129,6 +131,15 @@ def test_draws_scenarios_sobol_points_and_a_checked_step(client):
     run = {"antithetic": False, "sampling": "sobol", "dt": None, "sweep": {}, "paths": 9000, "baseline": "a"}
     run |= {"draws": {"sigma": "uniform(0, 0.5)"}, "scenarios": {"a": {}, "b": {"k": 5}}}
     assert_same_bits(simulate(executor=client, **run), simulate(**run))
+
+
+@pytest.mark.filterwarnings("ignore:.*(have not mixed|only one start)")
+def test_filters_starts_and_chains_give_the_same_bits_on_a_cluster(client):
+    model = changed(MODEL, observations={"y": "normal(X, 0.1)"}, run={"scheme": "euler", "dt": 0.25})
+    data = pd.DataFrame({"t": [0.5, 1], "y": [0.6, 0.4]})
+    assert jaxepi.loglik(model, data, executor=client).equals(jaxepi.loglik(model, data))
+    run = {"priors": {"k": (0, 3)}, "method": "posterior", "particles": 60, "iterations": 5, "draws": 40, "warmup": 10}
+    assert jaxepi.fit(model, data, executor=client, **run).draws.equals(jaxepi.fit(model, data, **run).draws)
 
 
 def test_a_checkpoint_moves_to_a_cluster_and_back(client, tmp_path):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -46,6 +46,13 @@ class Readings(NamedTuple):
     marks: Any  # (point, path), likewise
 
 
+class Resampling(NamedTuple):
+    """What may be sent to a tile of one point, between two calls."""
+
+    ancestors: np.ndarray | None  # for each path, the one whose state it takes. It keeps its own random numbers
+    drawn: Mapping[str, np.ndarray] | None  # other values, as in `Data`
+
+
 @dataclass(frozen=True)
 class Worker:
     """What a tile may use."""
@@ -66,6 +73,7 @@ class Kernel:
     layout: Layout
     rows: int  # stretches in a call
     with_values: bool
+    with_sums: bool = field(default=True, kw_only=True, compare=False)  # or else they need not be gathered
 
     def for_pilot(self, points: int, paths: int) -> Kernel:
         """One that gives each path's values from the same compiled code, in tiles as near this shape as it allows."""
@@ -75,6 +83,6 @@ class Kernel:
         """`cut` is a schedule's `calls`."""
         return list(cut(self.rows, self.rows, None))
 
-    def run(self, data: Data, calls: Sequence[Call], worker: Worker) -> Iterator[Readings]:
+    def run(self, data: Data, calls: Sequence[Call], worker: Worker) -> Generator[Readings, Resampling | None]:
         """Take a tile from its start through each of `calls`."""
         raise NotImplementedError

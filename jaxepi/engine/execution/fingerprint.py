@@ -22,7 +22,7 @@ _SETTINGS = (
     *("noise", "t_end", "dt", "brownian_dt", "seed", "antithetic"),
     *("variables", "outcomes", "quantiles", "covariance", "dtype"),
 )
-_IDLE_TABLES = (*TEXTS, "start", "scenarios", "run", "disease")  # any other table counts
+_IDLE_TABLES = (*TEXTS, "start", "priors", "scenarios", "run", "disease")  # any other table counts
 _ENTRY_NAMES = {
     "compartments": "the start of",
     "parameters": "parameter",

@@ -27,7 +27,7 @@ def spread(
     function: Callable[[Item, Worker], Answer], items: Iterable[Item], plan: Plan, devices: Sequence[Any]
 ) -> Generator[Answer]:
     """`map`, with a worker for each item."""
-    threads, worker = plan.settings.workers or _enough_threads(plan, devices), Worker()
+    threads, worker = plan.settings.workers or enough_threads(plan, devices), Worker()
     helpers = ThreadPoolExecutor(threads, thread_name_prefix="jaxepi")
     if threads > 1 and plan.blocks * plan.batches < _TILES_A_THREAD * threads:
         worker = replace(worker, threads=threads, map=helpers.map)
@@ -42,7 +42,7 @@ def spread(
         helpers.shutdown(wait=False)
 
 
-def _enough_threads(plan: Plan, devices: Sequence[Any]) -> int:
+def enough_threads(plan: Plan, devices: Sequence[Any]) -> int:
     """XLA gets two for each core or device, which would otherwise idle while a tile passes between it and Python."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if plan.kernel.backend == "native":

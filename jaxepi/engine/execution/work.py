@@ -72,3 +72,10 @@ def _with_values(plan: Plan, tile: TileId, sample: Sample, values: np.ndarray) -
     if settings.quantiles:
         sample = sample._replace(sketch=(Run.of(values, tile.batch, thin=count == plan.layout.paths),))
     return sample
+
+
+def samples_of(plan: Plan, values: np.ndarray) -> list[Sample]:
+    """Of a run that is one tile, from its values over (time, variable, stratum, point, path)."""
+    with np.errstate(invalid="ignore"):
+        kinds = [values, values - values[..., _baselines(plan), :]] if plan.settings.baseline else [values]
+    return [_with_values(plan, TileId(0, 0), Sample.of_values(own, False), own) for own in kinds]

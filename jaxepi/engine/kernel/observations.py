@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model
-from jaxepi.model.expression import Expr, fold, node, number, with_args
+from jaxepi.model.expression import Expr, find, fold, node, number, substitute, with_args
+from jaxepi.model.observables import argument_key
 from jaxepi.model.parser import is_name
 from jaxepi.model.scope import before_events
 
@@ -42,11 +43,33 @@ class Observations:
             tallied.append(flow)
             return node("state", value=len(declared.states) + len(tallied) - 1, rank=min(declared.strata, 1))
 
+        @cache
+        def since_the_save(flow: str) -> Expr:
+            return tally(flow)
+
+        def with_tallies(expr: Expr) -> Expr:
+            return substitute(expr, {leaf: since_the_save(leaf.value) for leaf in find("moved", [expr])})
+
+        arguments = {
+            argument_key(name, k): x for name, own in declared.observables.items() for k, x in enumerate(own.arguments)
+        }
+
+        def observation(name: str) -> Expr:
+            family, given, over = declared.observables[name]
+            compact = (scope.strata.added(with_tallies(x), scope.lists_of(x), (), over) for x in given)
+            about = family, list(declared.observables).index(name), (scope.strata.count(over),) * bool(over)
+            drawn = node("observed", *compact, value=about, rank=int(bool(over)))
+            return scope.strata.added(scope.strata.spread(drawn, over), over, (), by)
+
         def variable(name: str) -> Expr:
+            if name in arguments:
+                return with_tallies(arguments[name])
+            if observed := model.observable(name):
+                return observation(observed)
             if name in flows and name in model.derived:
                 raise ModelError(f"{quote(name)} is both a flow and a derived value. Rename one of them.")
             if name in flows:
-                return scope.strata.added(tally(name), lists, lists, by)
+                return scope.strata.added(since_the_save(name), lists, lists, by)
             if _is_ratio(expr := scope.resolve(name)) and scope.lists_of(expr) - set(by):
                 warn(f"{model.place}: by adds up {quote(name)}, which is a ratio. Save a ratio of sums instead.")
             return scope.by(name, by)
@@ -54,7 +77,8 @@ class Observations:
         with located("variables"):
             others = [name for name in scope.symbols if is_name(name) and name not in ("t", "pi")]
             others += [*model.parameters, *model.derived]
-            require_known("variable", variables, [*declared.states, *flows, *others])
+            plain = [name for name in variables if not (name in arguments or model.observable(name))]
+            require_known("variable", plain, [*declared.states, *flows, *others, *model.observations])
             saved = tuple(map(variable, variables))
         restarted = len(tallied)
 

@@ -21,10 +21,12 @@ from jaxepi.engine.kernel.observations import Observations
 from jaxepi.engine.kernel.random import Stream, u32
 from jaxepi.errors import ModelError
 from jaxepi.model.events import Event
-from jaxepi.model.expression import node, walk
+from jaxepi.model.expression import find, node, walk
 from jaxepi.schemes import SSA, Scheme
+from jaxepi.schemes.samplers import SAMPLERS
 
 NEGATIVE, FAILED = 1, 2
+_OBSERVATION_ROUNDS = u32(3 << 29)
 _EVENT_ROUNDS, _BEFORE_THE_FIRST_STEP = u32(1 << 31), u32((1 << 31) - 1)  # so events share no number with a scheme
 
 
@@ -126,9 +128,14 @@ class Stepper:
         value = self._with_levers(system, path).at(jnp.zeros(()), path.x)
         return [value(leaf) for leaf in walk(s.gap for s in self.equations.switches) if leaf.op in ("lever", "state")]
 
-    def read(self, system: System, path: Path, t: Scalar) -> tuple[list[jax.Array], jax.Array]:
+    def read(self, system: System, path: Path, t: Scalar, stream: Stream) -> tuple[list[jax.Array], jax.Array]:
         """The variables, and the marks so far."""
-        value = self._with_levers(system, path).at(t, path.x)
+        system, drawn = self._with_levers(system, path), {}
+        for expr in find("observed", self.observations.variables):
+            family, number, shape = expr.value
+            arguments = (jnp.broadcast_to(jnp.asarray(x, float), shape) for x in map(system.at(t, path.x), expr.args))
+            drawn[expr] = SAMPLERS[family](stream._replace(round=_OBSERVATION_ROUNDS + u32(number)), *arguments)
+        value = system.knowing(drawn).at(t, path.x)
         values = (jnp.asarray(value(expr), system.dtype) for expr in self.observations.variables)
         return [jnp.broadcast_to(own, self.observations.shape) for own in values], self.marks(path)
 

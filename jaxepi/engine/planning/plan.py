@@ -131,7 +131,7 @@ class Plan:
         )
         with located(model.place):
             plan._require_memory()
-        if settings.draws:
+        if settings.draws and settings.draws.checked:
             plan.data(TileId(0, 0))  # which checks the first draws
         return plan
 
@@ -199,20 +199,18 @@ class Plan:
         points, first = self.points_in(tile.block), tile.batch * self.layout.paths
         return self.data_of(np.arange(points.start, points.stop), range(first, first + self.paths_in(tile.batch)))
 
-    def data_of(self, points: np.ndarray, paths: range, seed: int | None = None) -> Data:
+    def data_of(
+        self, points: np.ndarray, paths: range, seed: int | None = None, columns: Mapping[str, np.ndarray] | None = None
+    ) -> Data:
         """For a tile with these points and paths. Its other lanes repeat the last."""
         settings, key = self.settings, key_of(self.settings.seed if seed is None else seed)
-        padded, drawn = points[filled(slice(0, len(points)), self.layout.points)], {}
-        if columns := drawn_columns(settings, key, np.arange(paths.start, paths.stop)):
+        padded = points[filled(slice(0, len(points)), self.layout.points)]
+        if columns is None and (columns := drawn_columns(settings, key, np.arange(paths.start, paths.stop))):
             self._check_draws(points, columns)
-            columns = {
-                name: column[filled(slice(0, len(paths)), self.layout.paths)] for name, column in columns.items()
-            }
-            drawn = varied_values(columns, settings.draw_targets, settings.model.values())
         return Data(
             shared=self.shared,
             swept={name: value[padded] for name, value in self.swept.items()},
-            drawn={name: value for name, value in drawn.items() if name in self.program.swept},
+            drawn=self.drawn(columns or {}),
             series=settings.model.series,
             components=self.components,
             key=key,
@@ -221,6 +219,12 @@ class Plan:
             points=np.int32(len(points)),
             rows=np.int32(self.delay_rows),
         )
+
+    def drawn(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """As in `Data`, from each path's value of what is drawn."""
+        columns = {name: column[filled(slice(0, len(column)), self.layout.paths)] for name, column in columns.items()}
+        values = varied_values(columns, self.settings.draw_targets, self.settings.model.values())
+        return {name: value for name, value in values.items() if name in self.program.swept}
 
     @cached_property
     def _draws_need_checks(self) -> bool:
@@ -231,7 +235,7 @@ class Plan:
         return any(_uses(expr, keys) for expr in [*checked, *(f.route.per_head for f in equations.flows if f.route)])
 
     def _check_draws(self, points: np.ndarray, columns: Mapping[str, np.ndarray]) -> None:
-        if not self._draws_need_checks:
+        if not (self.settings.draws and self.settings.draws.checked and self._draws_need_checks):
             return
         settings, model = self.settings, self.settings.model
         each = settings.points.at(points.repeat(len(next(iter(columns.values())))))

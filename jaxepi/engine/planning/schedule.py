@@ -89,12 +89,15 @@ class Schedule:
         distinct = np.diff(breaks, axis=0, prepend=-np.inf) > 1e-13 * abs(breaks)
         return self.steps + (distinct & (abs(position - np.round(position)) > _SLACK)).sum(0)
 
-    def calls(self, most: int, rows: int, longest: int | None) -> Iterator[Call]:
-        """The stretches, cut to `longest` steps, in batches of bounded work and `most` of them, padded to `rows`."""
+    def calls(self, most: int, rows: int, longest: int | None, to_saves: bool = False) -> Iterator[Call]:
+        """The stretches, cut to `longest` steps, in batches of bounded work and `most` of them, padded to `rows`.
+
+        With `to_saves`, each save ends a batch.
+        """
         batch: list[Stretch] = []
         work = 0
         for stretch in self._short_stretches(longest or _STEPS_PER_CALL):
-            if len(batch) == most or work >= _STEPS_PER_CALL:
+            if len(batch) == most or work >= _STEPS_PER_CALL or (to_saves and batch and batch[-1].saved):
                 yield self._call(batch, rows)
                 batch, work = [], 0
             batch.append(stretch)

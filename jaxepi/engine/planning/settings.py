@@ -92,7 +92,9 @@ class Settings:
         scheme = read("scheme", as_scheme, as_scheme("patankar"))
         noise = read("noise", lambda kind: _noise(kind, model, scheme)) or _default_noise(model, scheme)
         draws = read("draws", lambda entry: Draws.of(entry, model))
-        noisy = noise != "none" or draws is not None
+        variables = read("variables", _variables, list(model.declared.states))
+        observed = any(map(model.observable, variables))
+        noisy = noise != "none" or draws is not None or observed
         if "t_start" in given:
             t_start = read("t_start", partial(read_time, calendar=model.calendar))
             model = model if t_start == model.declared.numbers.t_start else model.with_tables(run={"t_start": t_start})
@@ -102,7 +104,7 @@ class Settings:
         paths = read(
             "paths",
             lambda n: whole_number(n, 1, MAX_PATHS),
-            _CAP if accuracy and noisy else _usual_paths(noise, draws),
+            _CAP if accuracy and noisy else _usual_paths(noise != "none" or observed, draws),
         )
         if paths > 1 and not noisy:
             if ("paths" in given or "noise" not in given) and not accuracy:
@@ -138,7 +140,7 @@ class Settings:
             paths_given=values.get("paths") is not None,
             seed=read("seed", lambda n: whole_number(n, 0, 2**64 - 1), 0),
             antithetic=antithetic and noisy,
-            variables=read("variables", _variables, list(model.declared.states)),
+            variables=variables,
             outcomes=outcomes,
             quantiles=read("quantiles", _levels, []),
             covariance=read("covariance", flag, False),
@@ -158,7 +160,7 @@ class Settings:
     @property
     def noisy(self) -> bool:
         """Whether the paths differ."""
-        return self.noise != "none" or self.draws is not None
+        return self.noise != "none" or self.draws is not None or any(map(self.model.observable, self.variables))
 
     @property
     def span(self) -> float:
@@ -225,11 +227,11 @@ def _save_at(values: np.ndarray, t_start: float) -> np.ndarray:
     return times
 
 
-def _usual_paths(noise: str, draws: Draws | None) -> int:
+def _usual_paths(random: bool, draws: Draws | None) -> int:
     """Each row of a table gets as many as the others."""
     if draws and draws.count:
-        return draws.count * (1 if noise == "none" else -(-DEFAULT_PATHS // draws.count))
-    return 1 if noise == "none" and not draws else DEFAULT_PATHS
+        return draws.count * (-(-DEFAULT_PATHS // draws.count) if random else 1)
+    return DEFAULT_PATHS if random or draws else 1
 
 
 def _by(value: Any, model: Model) -> list[str]:

@@ -79,7 +79,7 @@ def _draw(picture: Picture, ax: Axes, centres: list[np.ndarray], values: np.ndar
     norm = (
         LogNorm(max(positive.min(), 1e-6 * positive.max()), positive.max()) if picture.log and positive.size else None
     )
-    values = values.clip(norm.vmin) if norm else values
+    values = values.clip(norm.vmin or 0) if norm else values
     mesh = ax.pcolormesh(*centres, values, shading="nearest", cmap="viridis", norm=norm, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label=plain(unit)).ax.tick_params(labelsize=9)
     ax.set_title(plain(title), fontsize=10)

@@ -15,7 +15,7 @@ from jaxepi.engine.backends.xla.tile import Carry, Tile
 from jaxepi.engine.kernel.program import Data, Program, Stretch
 from jaxepi.engine.kernel.step import FAILED, Stepper
 from jaxepi.engine.planning.plan import Plan
-from jaxepi.model.expression import Expr, walk
+from jaxepi.model.expression import Expr, find, walk
 from jaxepi.model.switches import JUMPS
 from jaxepi.model.variation import Target
 
@@ -27,6 +27,8 @@ def obstacle(run: Stepper, keys: Sequence[str]) -> str | None:
     equations, observations = run.equations, run.observations
     if run.counts:
         return f"{run.scheme.name} moves whole individuals"
+    if find("observed", observations.variables):
+        return "observations are drawn"
     if any(event.condition for event in equations.events):
         return "an event with a condition fires at the end of a step"
     for kind, _ in observations.trackers:

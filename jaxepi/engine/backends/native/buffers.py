@@ -7,11 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi.engine.backends.base import Call, Kernel, Reading, Readings
+from jaxepi.batches import filled
+from jaxepi.engine.backends.base import Call, Kernel, Reading, Readings, Resampling
 from jaxepi.engine.backends.native.code import ALIGNMENT
 from jaxepi.engine.backends.native.loop import PART, Arguments, Shape
 from jaxepi.engine.backends.native.sums import SUMS, pool_parts
 from jaxepi.engine.kernel.program import Data
+
+Offsets = dict[int, list[int]]
 
 
 class Buffers:
@@ -33,6 +36,7 @@ class Buffers:
         size = vectors * across * (record + int(data.rows) * ring_row)
         self.carry = _aligned((size,), np.uint8, np.zeros if program.depth else np.empty)
         self.outlines = _aligned((across if shape.over_points else vectors, outline), np.uint8)
+        self.record, self.ring_row, self.redrawn = record, ring_row, False
         self.marks = np.zeros(self.tile, np.int32)
         observations = program.stepper.observations
         self.saves = self._outputs(self.rows, len(observations.variables), math.prod(observations.shape))
@@ -74,11 +78,28 @@ class Buffers:
             [
                 *(0, self.parts, *data.key, data.first_path, data.paths, data.points, data.rows),
                 *(int(data.averaged), self.kernel.with_values),
-                *(call.rows, step, starts, ends, self.rows, self.points, self.paths),
+                *(call.rows, step, starts, ends, self.redrawn, self.rows, self.points, self.paths),
                 *(array.ctypes.data for array in arrays),
                 0,
             ]
         )
+
+    def change(self, change: Resampling | None, in_record: Offsets, in_ring_row: Offsets) -> None:
+        self.redrawn = bool(change and change.drawn)
+        if change and change.drawn:
+            self.drawn = _side_by_side(jax.tree.leaves(change.drawn))
+        if not change or change.ancestors is None:
+            return
+        lanes, rows = self.shape.lanes, self.record + self.ring_row * np.arange(int(self.data.rows))
+        stride = self.record + self.ring_row * len(rows)
+        vectors = len(self.carry) // stride
+        vector, lane = np.divmod(change.ancestors[filled(slice(0, int(self.data.paths)), vectors * lanes)], lanes)
+        for size in {*in_record, *in_ring_row}:
+            offsets = np.r_[in_record.get(size, []), np.add.outer(rows, in_ring_row.get(size, [])).ravel()].astype(int)
+            words = self.carry.view(f"u{size}")
+            sources = (vector * (stride // size) + lane).reshape(vectors, 1, lanes) + (offsets // size)[:, None]
+            windows = np.lib.stride_tricks.sliding_window_view(words.reshape(vectors, -1), lanes, 1, writeable=True)
+            windows[:, offsets // size] = words.take(sources)
 
     def readings(self, rows: int, ends: bool) -> Readings:
         outcomes = None
@@ -87,6 +108,8 @@ class Buffers:
         return Readings(self._reading(self.saves[0][:, :rows], self.saves[1]), outcomes, self._by_point(self.marks))
 
     def _reading(self, sums: np.ndarray, values: np.ndarray) -> Reading:
+        if not self.kernel.with_sums:
+            return Reading(None, None, self._by_point(values))
         sums = pool_parts(sums)[..., : self.kernel.layout.points].transpose(0, 1, 2, 4, 5, 3)
         pairs = sums[:, 1:] if self.kernel.program.antithetic else None
         return Reading(sums[:, 0], pairs, self._by_point(values) if self.kernel.with_values else None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxepi.batches import even_batches
-from jaxepi.engine.backends.base import Call, Kernel, Readings, Worker
+from jaxepi.engine.backends.base import Call, Kernel, Readings, Resampling, Worker
 from jaxepi.engine.backends.native.buffers import Buffers
 from jaxepi.engine.backends.native.code import Code, Unsupported
 from jaxepi.engine.backends.native.loop import Arguments, Inputs, Loop, Shape
@@ -43,6 +43,7 @@ class Translation:
             loop = Loop(code, program, shape, inputs)
         self.text, self.shape, self.processor = module_text(code, processor), shape, processor
         self.instructions, self.sizes = self.text.count("\n"), (loop.record.size, loop.ring_row.size, loop.outline.size)
+        self.offsets = loop.record.offsets(shape.lanes), loop.ring_row.offsets(shape.lanes)
         self.heap_size = code.heap_size
 
     @cached_property
@@ -87,7 +88,7 @@ class NativeKernel(Kernel):
             raise Unsupported(found)
         return found
 
-    def run(self, data: Data, calls: Sequence[Call], worker: Worker) -> Iterator[Readings]:
+    def run(self, data: Data, calls: Sequence[Call], worker: Worker) -> Generator[Readings, Resampling | None]:
         with _lock:
             translation = self.translate()
             function = translation.function
@@ -107,7 +108,7 @@ class NativeKernel(Kernel):
             list(worker.map(run_parts, own))
             if worker.abandoned.value:
                 raise CancelledError
-            yield buffers.readings(call.rows, ends=call is calls[-1])
+            buffers.change((yield buffers.readings(call.rows, ends=call is calls[-1])), *translation.offsets)
             if call is not calls[-1]:
                 stretches = Stretch(*call.table[: call.rows].T)
                 step += int(stretches.steps @ stretches.parts)

@@ -47,6 +47,7 @@ class Arguments(NamedTuple):
     first_step: Any  # of the Brownian path
     starts: Any  # whether this is the first call
     ends: Any
+    redrawn: Any  # whether the drawn values have changed since the last call
     rows: Any  # these three are the shape of the outputs
     all_points: Any
     all_paths: Any
@@ -116,6 +117,8 @@ class Loop:
         self.index, self.path = index, self._numbered(index, self.paths_a_vector)
         self.number: Any = code.convert(self.path + code.convert(given.first_path, INT32), _UINT32)
         code.branch(given.starts > 0, self._start_paths)
+        if self.inputs.drawn.slots:
+            code.branch(given.redrawn > 0, lambda: self._at_each_point(self._redraw))
         code.repeat(0, given.stretches, self._stretch, [code.convert(given.first_step, _UINT32)])
         code.branch(given.ends > 0, lambda: self._at_each_point(self._end))
 
@@ -142,16 +145,24 @@ class Loop:
     def _outline(self) -> Any:
         return self.outline.at(self.given.outlines + self.index * self.outline.size)
 
-    def _start(self, point: Value) -> None:
-        code, program, lanes = self.code, self.program, self.shape.lanes
+    def _own_constants(self, point: Value) -> Any:
+        code = self.code
         number = minimum(code.convert(self._numbered(point, self.points_a_vector), INT64), self.given.points - 1)
         swept = self.inputs.swept.at(self.given.swept + number * self.inputs.swept.size)
         number = minimum(code.convert(self.path, INT64), self.given.paths - 1)
         drawn = self.inputs.drawn.at(self.given.drawn + number * self.inputs.drawn.size)
-        own = call(code, program.own_constants, self.shared, swept | drawn)
+        return call(code, self.program.own_constants, self.shared, swept | drawn)
+
+    def _redraw(self, point: Value) -> None:
+        store(self.record.at(self._address(point))[1], self._own_constants(point))
+
+    def _start(self, point: Value) -> None:
+        code, program, lanes, own = self.code, self.program, self.shape.lanes, self._own_constants(point)
         path = self._with_system(program.stepper.start, own, (), self._stream(code.constant(0, _UINT32)))
         now, newest = code.constant(0, np.dtype(program.dtype)), code.constant(0, INT32)
-        self.record = Record((path, own, newest), (lanes, lanes if drawn else self.points_a_vector, 1))
+        self.record = Record(
+            (path, own, newest), (lanes, lanes if self.inputs.drawn.slots else self.points_a_vector, 1)
+        )
         self.ring_row = Record((now, program.delayed(path)), (1, lanes))
         store(self.record.at(self._address(point)), (path, own, newest))
 
@@ -176,7 +187,9 @@ class Loop:
 
         def save(point: Value) -> None:
             path, own, lagged = self._recall(point, stretch.stop, stretch.stop)
-            values, marks = self._with_system(program.stepper.read, own, lagged, path, stretch.stop)
+            values, marks = self._with_system(
+                program.stepper.read, own, lagged, path, stretch.stop, self._stream(reached)
+            )
             self._reduce(values, marks, self.given.save_sums, self.given.save_values, self.given.rows, row, point)
             if program.stepper.observations.restarted:
                 store(path, call(code, program.stepper.after_save, path, stretch.saved > 0))

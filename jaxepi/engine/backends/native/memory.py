@@ -175,6 +175,14 @@ class Record:
             self._slots.append(Slot(self.size, shape, dtype, width))
             self.size += -(-math.prod(shape) * width * dtype.itemsize // ALIGNMENT) * ALIGNMENT
 
+    def offsets(self, lanes: int) -> dict[int, list[int]]:
+        """Of the first lane of each entry that has so many, in bytes, by the size of its type."""
+        found: dict[int, list[int]] = {}
+        for offset, shape, dtype, _ in (slot for slot in self._slots if slot.lanes == lanes):
+            vector = lanes * dtype.itemsize
+            found.setdefault(dtype.itemsize, []).extend(range(offset, offset + math.prod(shape) * vector, vector))
+        return found
+
     def at(self, address: Value, rows: int | None = None) -> Any:
         """The tree as it is now. With `rows`, each array has a first axis over that many records in a row."""
         address = address.code.fresh(address)

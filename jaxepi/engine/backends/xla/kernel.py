@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.engine.backends.base import Call, Kernel, Reading, Readings, Worker
+from jaxepi.engine.backends.base import Call, Kernel, Reading, Readings, Resampling, Worker
 from jaxepi.engine.backends.xla.cpu import compiler_options
 from jaxepi.engine.backends.xla.tile import Carry, Tile
 from jaxepi.engine.kernel.program import Data, Stretch
@@ -38,7 +38,7 @@ class XlaKernel(Kernel):
     def calls(self, cut: Callable[[int, int, int | None], Iterable[Call]]) -> list[Call]:
         return list(cut(1 if self.stepwise else self.rows, self.rows, self.steps))
 
-    def run(self, data: Data, calls: Sequence[Call], worker: Worker) -> Iterator[Readings]:
+    def run(self, data: Data, calls: Sequence[Call], worker: Worker) -> Generator[Readings, Resampling | None]:
         def on_device(function: Any, *arguments: Any) -> Any:
             with jax.enable_x64(True), jax.default_device(worker.device):
                 return function(*arguments)
@@ -52,7 +52,9 @@ class XlaKernel(Kernel):
                 ready.add(shapes)
         for call in calls:
             carry, found = on_device(advance, data, carry, call.table, call.rows)
-            yield jax.tree.map(np.asarray, found)
+            if change := (yield jax.tree.map(np.asarray, found)):
+                data = data._replace(drawn=on_device(jax.device_put, change.drawn)) if change.drawn else data
+                carry = carry if change.ancestors is None else on_device(_resampled, carry, change.ancestors)
 
     def start(self, data: Data) -> Carry:
         return self._tile(data).start()
@@ -106,6 +108,15 @@ class XlaKernel(Kernel):
             pair_sums = pair_sums.reshape(2, len(values), *pair_sums.shape[1:])
         kept = jnp.stack([jnp.where(alive, value, jnp.nan).transpose(2, 1 - axis, axis) for value in values])
         return Reading(_shifted_sums(values, alive, axis), pair_sums, kept)
+
+
+@jax.jit
+def _resampled(carry: Carry, ancestors: jax.Array) -> Carry:
+    def along(axis: int, tree: Any) -> Any:
+        return jax.tree.map(lambda array: array.take(ancestors, axis), tree)
+
+    past = carry.past and carry.past._replace(rings=along(2, carry.past.rings))
+    return carry._replace(path=along(1, carry.path), past=past)
 
 
 @lru_cache(maxsize=32)

@@ -123,7 +123,11 @@ class Tile:
 
     def read(self, carry: Carry) -> tuple[list[jax.Array], jax.Array]:
         """Each variable over (*lanes, stratum), and each path's marks so far."""
-        values, marks = self.each(self.stepper.read, self._lagged(carry, carry.t), by_lane(carry.path), By(carry.t))
+
+        def read(system: System, path: Path, own: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+            return self.stepper.read(system, path, carry.t, self.stream._replace(paths=own, step=carry.step))
+
+        values, marks = self.each(read, self._lagged(carry, carry.t), by_lane(carry.path), by_path(self.stream.paths))
         return [value.reshape(*marks.shape, -1) for value in values], marks
 
     def after_save(self, carry: Carry, saved: jax.Array) -> Carry:

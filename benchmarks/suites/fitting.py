@@ -1,0 +1,93 @@
+"""The particle filter on measles in London, against pypomp; and NUTS on the boarding school, against NumPyro."""
+
+import multiprocessing
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from numpyro.diagnostics import effective_sample_size
+
+import jaxepi
+from benchmarks.harness import Row, peak_bytes, require_agreement, scaled
+from benchmarks.peers.school import with_numpyro
+from jaxepi.errors import quietly
+from tests.inference.models import CONSETT, IN_BED, SCHOOL, london
+
+DATA = Path(__file__).parents[3] / "shared" / "data" / "uk_measles"
+
+
+def run(scale: float) -> Iterator[Row]:
+    if DATA.is_dir():
+        particles = scaled(4096, scale, 256)
+        ours, theirs = (_in_a_new_process(_first_and_later, peer, particles) for peer in (_our_filter, _pypomps_filter))
+        require_agreement("pypomp", theirs[2], ours[2], 10 / scale)
+        for k, work in enumerate(["first call", "later calls"]):
+            detail = f"{ours[k]:.1f} and {theirs[k]:.1f} s"
+            yield Row(f"The London filter against pypomp, {work}", theirs[k] / ours[k], 2, detail)
+    for draws in (scaled(1000, scale, 256), scaled(10_000, scale, 256)):
+        (ours, mine), (theirs, others) = (_in_a_new_process(_timed, peer, draws) for peer in (_our_chains, _numpyros))
+        require_agreement("NumPyro", others.mean((0, 1)), mine.mean((0, 1)), 0.2 * mine.std((0, 1)))
+        fast, slow = effective_sample_size(mine).min() / ours, effective_sample_size(others).min() / theirs
+        detail = f"{fast:.0f} and {slow:.0f} a second, in {ours:.0f} and {theirs:.0f} s"
+        yield Row(f"Effective draws against NumPyro, 4 chains of {draws:,}, compiling included", fast / slow, 2, detail)
+    few, many = (_in_a_new_process(_megabytes, scaled(rows, scale, 64)) for rows in (500, 5000))
+    yield Row("A filter's peak memory, for ten times the rows", many / few, 1.1, f"{many:.0f} and {few:.0f} MB", True)
+
+
+def _in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    answer = function(*arguments)
+    return time.perf_counter() - start, answer
+
+
+def _first_and_later(make: Callable[[int], Callable[[int], float]], particles: int) -> tuple[float, float, float]:
+    run = make(particles)
+    seconds, logliks = zip(*(_timed(run, seed) for seed in range(4)))
+    return seconds[0], float(np.median(seconds[1:])), float(np.mean(logliks))
+
+
+def _our_filter(particles: int) -> Callable[[int], float]:
+    model, run = london(DATA / "covariates_London.csv"), {"time": "time", "floor": 1e-18, "repeats": 1}
+
+    def once(seed: int) -> float:
+        with quietly():
+            return jaxepi.loglik(model, DATA / "cases.csv", particles=particles, seed=seed, **run).item()
+
+    return once
+
+
+def _pypomps_filter(particles: int) -> Callable[[int], float]:
+    """In double precision, like ours."""
+    jax.config.update("jax_enable_x64", True)
+    import pypomp
+
+    published = pypomp.models.UKMeasles.AK_mles()["London"]
+    model = pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(published.to_dict()), model="001", clean=True)
+
+    def once(seed: int) -> float:
+        model.pfilter(J=particles, key=jax.random.key(seed), reps=1)
+        return float(model.results()["logLik"].iloc[0])
+
+    return once
+
+
+def _our_chains(draws: int) -> np.ndarray:
+    return jaxepi.fit(SCHOOL, IN_BED, method="posterior", draws=draws).draws.to_numpy().reshape(4, draws, -1)
+
+
+def _numpyros(draws: int) -> np.ndarray:
+    return with_numpyro(IN_BED["in_bed"].to_numpy(), draws)
+
+
+def _megabytes(rows: int) -> float:
+    jaxepi.loglik(CONSETT, pd.DataFrame({"week": np.arange(1, rows + 1), "cases": 0}), particles=4096, repeats=1)
+    return peak_bytes() / 1e6

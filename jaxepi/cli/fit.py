@@ -1,0 +1,69 @@
+"""jaxepi fit"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxepi.cli.cluster import with_scheduler
+from jaxepi.cli.options import dt_option, named, output_option, parsed, plot_option, scheme_option, time, with_model
+from jaxepi.errors import ModelError
+from jaxepi.inference import fitting
+from jaxepi.model import Model
+from jaxepi.model.times import read_time
+
+
+@click.command()
+@with_model
+@click.argument("data")
+@click.option("--method", default="mle", help="mle (the default) or posterior.")
+@click.option(
+    "--prior",
+    multiple=True,
+    metavar="NAME=DISTRIBUTION",
+    callback=named(str),
+    help="Such as 'beta=lognormal(0, 1)'. It adds to the model's.",
+)
+@click.option("--particles", type=int, help="In each filter, for a model with noise.")
+@click.option("--starts", type=int, help="How many searches for the top.")
+@click.option("--iterations", type=int, help="Of iterated filtering.")
+@click.option("--chains", type=int, help="For a posterior.")
+@click.option("--draws", type=int, help="In each chain.")
+@click.option("--warmup", type=int, help="Draws to tune each chain first.")
+@click.option("--floor", type=float, default=0.0, help="What to add to each row's likelihood.")
+@scheme_option
+@dt_option
+@click.option("--noise", help="environmental, demographic, both or none.")
+@click.option("--t-start", callback=parsed(time), metavar="TIME", help="When to start: a number or a date.")
+@click.option("--seed", type=int, help="The random seed.")
+@click.option("--workers", type=int, help="How many threads; every core by default.")
+@click.option("--time", help="The data's column of times.")
+@click.option("--day-first/--month-first", default=None, help="How to read a date such as 01/02/2024.")
+@click.option("--decimal", help="The data's decimal mark, where it is ambiguous.")
+@click.option("--encoding", help="The data's text encoding.")
+@click.option("--sheet", help="The data's sheet, in a workbook.")
+@click.option("--forecast", callback=parsed(time), metavar="TIME", help="Forecast until then.")
+@click.option("--checkpoint", metavar="PATH", help="A file that keeps the progress. The same command resumes from it.")
+@with_scheduler
+@output_option("--out", [".nc"], "the fit, with any forecast beside it as a .forecast.csv file")
+@plot_option
+def fit(
+    model: Model, data: str, prior: Any, forecast: Any, out: Path | None, plot: Path | None, **arguments: Any
+) -> None:
+    """Fit a model's [observations] to the table DATA, and print the estimates."""
+    if out and arguments["checkpoint"] and Path(arguments["checkpoint"]).expanduser().resolve() == out.resolve():
+        raise ModelError(f"--checkpoint: the output would overwrite {out}. Name another file, such as fit.ckpt.")
+    t_end = None if forecast is None else read_time(forecast, model.calendar)
+    found = fitting.fit(model, data, priors={**model.priors, **(prior or {})}, **arguments)
+    if out:
+        found.save(out)
+    click.echo(found)
+    if t_end is not None:
+        ahead = found.forecast(t_end)
+        if out:
+            ahead.save(out.with_suffix(".forecast.csv"))
+        table = ahead.to_dataframe().drop(columns=["var", "sem", "std", "min", "max"])
+        shown = (table["time"] > found.data.times[-1]) & ~table["variable"].isin(list(model.compartments))
+        click.echo("\n" + table[shown].to_string(index=False, max_rows=30, float_format="{:.4g}".format))
+    if plot:
+        found.plot(plot, t_end=t_end)

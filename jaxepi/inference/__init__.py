@@ -1,0 +1,1 @@
+"""From data to parameters: likelihoods, the particle filter, estimates, posteriors and forecasts."""

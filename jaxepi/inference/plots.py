@@ -1,0 +1,62 @@
+"""Pictures of a fit."""
+
+from __future__ import annotations
+
+from itertools import combinations, cycle
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from jaxepi.inference.data import Observed
+from jaxepi.results import Result
+from jaxepi.results.figures import COLOURS, finish, panels, panels_shown, plain
+from jaxepi.results.plots.picture import Picture, bands_of
+from jaxepi.tables import PathLike
+
+
+def data_over_band(data: Observed, predicted: Result, path: PathLike | None) -> Figure:
+    picture, model = Picture(predicted, path, None, {}, "mean", None, False), predicted.model
+    cells = []
+    for name, observable in model.declared.observables.items():
+        own = [dimension for dimension in model.strata if dimension in observable.over]
+        rest = {dimension: labels[0] for dimension, labels in model.strata.items() if dimension not in own}
+        cells += [(name, k, labels, rest) for k, labels in enumerate(picture.cells(own))]
+    figure, axes = picture.panels(len(cells), size=(6.0, 3.2) if len(cells) == 1 else (3.5, 2.6))
+    bands, caption = bands_of(predicted, predicted.settings["quantiles"])
+    for ax, (name, k, labels, rest) in zip(axes, cells):
+        here = {"variable": f"observed({name})", **labels, **rest}
+        for edges in bands:
+            low, high = (picture.select(edge, here) for edge in edges)
+            ax.fill_between(picture.times, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+        ax.plot(picture.times, picture.select(predicted.quantiles.sel(quantile=0.5), here), color=COLOURS[0])
+        ax.plot(
+            picture.times[: len(data.times)], data.values[name][:, k], "o", color="black", markersize=3, clip_on=False
+        )
+        picture.label_time(ax)
+        picture.label_values(ax, ", ".join(labels.values()), name)
+    return picture.finish(figure, f"the data over the predicted median{caption}{panels_shown(len(cells))}")
+
+
+def traces(draws: xr.DataArray, title: str, path: PathLike | None) -> Figure:
+    names = draws["parameter"].values
+    figure, axes = panels(len(names), path)
+    for ax, name in zip(axes, names):
+        for chain, colour in zip(draws.sel(parameter=name).values, cycle(COLOURS)):
+            ax.plot(chain, color=colour, linewidth=0.4, alpha=0.8)
+        ax.set(xlabel="draw", ylabel=plain(name), xmargin=0)
+    return finish(figure, path, f"{title}: each chain's draws{panels_shown(len(names))}")
+
+
+def pairs(draws: xr.DataArray, title: str, path: PathLike | None) -> Figure:
+    """With one parameter, its histogram."""
+    columns = {name: draws.sel(parameter=name).values.ravel() for name in draws["parameter"].values}
+    cells = list(combinations(columns, 2))
+    figure, axes = panels(max(len(cells), 1), path, size=(2.9, 2.6))
+    for ax, (x, y) in zip(axes, cells):
+        ax.plot(columns[x], columns[y], ".", color=COLOURS[0], markersize=2, alpha=0.25, rasterized=True)
+        ax.set(xlabel=plain(x), ylabel=plain(y))
+    for name in () if cells else columns:
+        axes[0].hist(np.asarray(columns[name]), 40, color=COLOURS[0])
+        axes[0].set(xlabel=plain(name), ylabel="draws")
+    return finish(figure, path, f"{title}: the draws{panels_shown(len(cells))}")
