@@ -70,8 +70,8 @@ def _pypomps_filter(particles: int) -> Callable[[int], float]:
     jax.config.update("jax_enable_x64", True)
     import pypomp
 
-    published = pypomp.models.UKMeasles.AK_mles()["London"]
-    model = pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(published.to_dict()), model="001", clean=True)
+    published = {"mu": 0.02, "alpha": 0.976} | pypomp.models.UKMeasles.AK_mles()["London"].to_dict()
+    model = pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(published), model="001", clean=True)
 
     def once(seed: int) -> float:
         model.pfilter(J=particles, key=jax.random.key(seed), reps=1)
