@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import ModelError, located, quote
+from jaxepi.errors import ModelError, located, quote, warn
 from jaxepi.model import Model
 from jaxepi.model.distributions import COUNTS
 from jaxepi.tables.cells import Column, as_text, is_missing
 from jaxepi.tables.columns import is_path, pick, title_of
 from jaxepi.tables.header import Field
-from jaxepi.tables.panel import timed_table, times_in
+from jaxepi.tables.numbers import is_number
+from jaxepi.tables.panel import timed_table, times_in, unit_in
 from jaxepi.tables.series import check_options, kept
 from jaxepi.tables.stratified import cells_of, label_columns, refuse_repeated
 
@@ -43,6 +44,12 @@ class Observed:
             check_options("skip", day_first)
             table, when = timed_table(source, [*observables, *strata.lists], time, **reading)
             times, rows = np.unique(times_in(table, when.column, None, day_first, model.calendar), return_inverse=True)
+            theirs, ours = unit_in(when.heading), unit_in(model.time_unit)
+            if theirs and ours and theirs != ours and is_number(when.column.cells[0]):
+                warn(
+                    f"{title_of(source)}: the numbers in column {quote(when.heading)} were read as {ours}s, which is "
+                    'the model\'s unit. Convert them or give dates; if they are right, head the column "time".'
+                )
             named, values, lines = label_columns(table, strata.lists), {}, {}
             for name, (family, _, over) in observables.items():
                 present = [not is_missing(cell) for cell in pick(table.fields, name).column.cells]

@@ -36,9 +36,16 @@ def timed_table(source: Any, names: Sequence[str], time: str | None, **reading: 
     spoken_for = {name.casefold() for name in names}
     free = [field for field in table.fields if field.heading.casefold() not in spoken_for]
     named = [field for field in free if field.heading or not is_index(field.column.cells)]
-    if len(likely := likely_times(named) or (named if len(named) == 1 else [])) != 1:
+    counted = [field for field in named if unit_in(field.heading)]
+    if len(likely := likely_times(named) or counted or (named if len(named) == 1 else [])) != 1:
         raise ModelError(f"which column holds the time? Set time to one of: {listed(likely or named or table.fields)}.")
     return table, likely[0]
+
+
+def unit_in(text: str) -> str | None:
+    """The unit of time that it names, if any."""
+    unit = text.strip().casefold().removesuffix("s")
+    return unit if unit in ("hour", "day", "week", "month", "year") else None
 
 
 def is_by_stratum(source: Any, lists: Lists, options: Mapping[str, Any]) -> bool:

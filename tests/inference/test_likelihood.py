@@ -224,3 +224,12 @@ def test_a_bare_flow_is_refused():
         changed(DEATH, observations={"cases": "poisson(0.1 * death)"})
     with pytest.raises(ModelError, match=r"total\(\) takes the name of a flow"):
         changed(DEATH, observations={"cases": "poisson(total(X))"})
+
+
+def test_a_column_of_weeks_is_the_time_and_is_doubted_in_a_model_of_days():
+    data = pd.DataFrame({"week": [1, 2], "cases": [0, 0], "remarks": ["a", "b"]})
+    run = {"particles": 64, "repeats": 2}
+    expected = loglik(CONSETT, data, time="week", **run)
+    assert loglik(changed(CONSETT, time_unit="weeks"), data, **run) == expected
+    with pytest.warns(JaxepiWarning, match='column "week" were read as days'):
+        loglik(changed(CONSETT, time_unit="days"), data, **run)
