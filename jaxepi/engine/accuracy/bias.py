@@ -114,7 +114,7 @@ class Bias:
         outcomes = []
         for outcome in observations.outcomes:
             kinds = set(tracker_kinds(observations, outcome))
-            timed = any(kind.endswith("_time") for kind in kinds) or ("total" in kinds and jumps(observations, outcome))
+            timed = reads_a_time(observations, outcome) or ("total" in kinds and jumps(observations, outcome))
             outcomes.append(0.5 if rough and kinds - {"final", "total"} else min(order, 1) if timed else order)
         return self.of_cells(outcomes, order)
 
@@ -138,6 +138,11 @@ def _order(plan: Plan) -> float:
 
 def tracker_kinds(observations: Observations, outcome: Expr) -> list[str]:
     return [observations.trackers[leaf.value][0] for leaf in find("tracker", [outcome])]
+
+
+def reads_a_time(observations: Observations, outcome: Expr) -> bool:
+    """Such as `peak_time`."""
+    return any(kind.endswith("_time") for kind in tracker_kinds(observations, outcome))
 
 
 def jumps(observations: Observations, outcome: Expr) -> bool:

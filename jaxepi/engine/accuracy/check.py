@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.engine.accuracy.bias import Bias, tracker_kinds
+from jaxepi.engine.accuracy.bias import Bias, reads_a_time
 from jaxepi.engine.accuracy.choice import Choice, at_step, longest_step, percent
 from jaxepi.engine.accuracy.pilot import Pilot
 from jaxepi.engine.execution.assemble import StepReport
@@ -64,7 +64,7 @@ def _judge(plan: Plan, devices: Sequence[Any]) -> Verdict:
         spread = np.sqrt(np.nan_to_num(Moments.of_values(pilot.values(range(paths), [1])[0]).variance()))
     observations = plan.program.stepper.observations
     # The time of a peak is only as sharp as a step, and on a plateau no step settles it.
-    timed = [any(k.endswith("_time") for k in tracker_kinds(observations, x)) for x in observations.outcomes]
+    timed = [reads_a_time(observations, x) for x in observations.outcomes]
     while True:
         value, sem = bias.relative_bias
         allowed = bias.of_cells([np.inf if is_timed else TOLERANCE for is_timed in timed], TOLERANCE)
