@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxepi.analysis.derivatives import Linearisation, lagged_jacobians, linearise
 from jaxepi.analysis.infection import compartments_read
-from jaxepi.analysis.linear import part
+from jaxepi.analysis.linear import determinant, part
 from jaxepi.analysis.problem import Problem
 from jaxepi.errors import ModelError
 
@@ -25,23 +25,20 @@ def counters(problem: Problem) -> np.ndarray:
 
 def survey(problem: Problem, x: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The orthogonal projector onto the conserved totals of the `free` variables, and their fastest rate."""
-    laws = np.zeros((len(x), problem.size, problem.size))
+    laws = np.zeros((problem.size, problem.size, len(x))).transpose(2, 0, 1)  # in memory the points are last
     scale = x.max(1, keepdims=True)
     typical = np.where(x != 0, x, np.where(scale > 0, scale, 1) / problem.size)
     factors = np.random.default_rng(0).uniform(0.3, 1.7, (3, problem.size))
     factors[2, problem.mask(problem.infection.infected)] *= 1e-4  # lets slow flows show beside the infections
-    samples = [np.where(free, typical * factor, x) for factor in factors]
-    first = linearise(problem, samples[0])
+    first = linearise(problem, sample := np.where(free, typical * factors[0], x))
     units = np.where(first.traffic > 0, first.traffic, 1)[:, free, None]
-    changes = _changes(first, samples[0], free) / units
-    suspect = abs(np.linalg.det(changes[:, :, :-1])) < 1e-8
+    slopes = part(first.jacobian, free) * sample[:, None, free] / units
+    suspect = abs(determinant(np.where(np.isfinite(slopes), slopes, 0))) < 1e-8
     if suspect.any():
-        found = [changes[suspect]]
-        for sample in samples[1:]:
-            other = _changes(linearise(problem[suspect], sample[suspect]), sample[suspect], free)
-            found.append(other / units[suspect])
-        laws[np.ix_(suspect, free, free)] = _left_null_projector(np.dstack(found), units[suspect])
-        _refuse_totals_in_transit(problem, laws, samples[0], free)
+        others = (np.where(free, typical * factor, x)[suspect] for factor in factors)
+        changes = np.dstack([_changes(linearise(problem[suspect], other), other, free) for other in others])
+        laws[np.ix_(suspect, free, free)] = _left_null_projector(changes / units[suspect], units[suspect])
+        _refuse_totals_in_transit(problem, laws, sample, free)
     fastest = np.nan_to_num(abs(np.diagonal(first.jacobian, axis1=1, axis2=2)[:, free]).max(1), posinf=0)
     return laws, np.where(fastest > 0, fastest, 1)
 

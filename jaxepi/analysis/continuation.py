@@ -7,13 +7,16 @@ the disease-free state if R0 > 1, and the matrix of Newton's method is regular e
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxepi.analysis.derivatives import Linearisation, linearise_tile
-from jaxepi.analysis.linear import part, solve
+from jaxepi.analysis.derivatives import Linearisation, linearise_at
+from jaxepi.analysis.linear import solve
+from jaxepi.analysis.point import Point
 from jaxepi.analysis.problem import Problem
 
 # Rates of dilution, as multiples of the model's fastest rate.
@@ -30,73 +33,87 @@ class Arrival(NamedTuple):
     arrived: np.ndarray
 
 
-@dataclass
-class _Search:
-    """How far each point has come. The arrays hold the free variables, with the points along the last axis."""
+class _Task(NamedTuple):
+    free: Any  # which variables move
+    floor: Any
+    laws: Any
+    start: Any
+    fastest: Any
 
-    rows: np.ndarray
-    laws: np.ndarray
-    start: np.ndarray
-    fastest: np.ndarray
-    anchor: np.ndarray
-    root: np.ndarray  # the last one found
-    rate: np.ndarray  # at that root
-    slope: np.ndarray  # of that root against the rate's logarithm
-    leap: np.ndarray  # by what factor the rate is being lowered
-    x: np.ndarray  # Newton's iterate at the lower rate
-    tries: np.ndarray
-    careful: np.ndarray  # whether every root is made exact, and not only the last
-    done: np.ndarray
 
-    def unfinished(self) -> _Search:
-        return _Search(*(array.compress(~self.done, -1) for array in vars(self).values()))
+class _Search(NamedTuple):
+    """How far one point has come."""
 
-    def advance(self, at: Linearisation, floor: np.ndarray) -> None:
+    anchor: Any
+    root: Any  # the last one found
+    rate: Any  # at that root
+    slope: Any  # of that root against the rate's logarithm
+    leap: Any  # by what factor the rate is being lowered
+    x: Any  # Newton's iterate at the lower rate
+    tries: Any = 0.0
+    iterations: Any = 0.0
+    careful: Any = False  # whether every root is made exact, and not only the last
+    done: Any = False
+
+    def advance(self, task: _Task, at: Linearisation) -> _Search:
         """Take Newton's step, and then go on to a lower rate or back to a higher one."""
-        rate = np.maximum(self.rate / self.leap, _LAST_RATE)
-        step, slope, sign = self._newton(at, rate * self.fastest)
-        x, size, last = np.maximum(self.x + step, floor), abs(step), rate < 2 * _LAST_RATE
+        rate = jnp.maximum(self.rate / self.leap, _LAST_RATE)
+        step, slope, sign = self._newton(task, at, rate * task.fastest)
+        x, size, last = jnp.maximum(self.x + step, task.floor), abs(step), rate < 2 * _LAST_RATE
         # A negative determinant marks a saddle, unless what would grow there is absent.
-        sound = (sign > 0) | ((self.anchor == 0) & (x == 0)).any(0)
-        sound &= (self.x + step >= floor - 1e-13 * size.max(0)).all(0) & (self.tries < _MAX_TRIES)
-        close = (size <= np.where(last | self.careful, _TIGHT, _LOOSE) * abs(x) + 1e-22 * abs(x).max(0)).all(0)
-        found, failed = sound & close & ~self.done, ~sound & ~self.done
-        self.leap = np.where(found, self.leap**2, np.where(failed, np.sqrt(self.rate / rate), self.leap))
-        self.root, self.slope = np.where(found, x, self.root), np.where(found, slope, self.slope)
-        self.x, self.rate = np.where(sound, x, self.root), np.where(found, rate, self.rate)
-        self.tries = np.where(found | failed, 0, self.tries + 1)
-        self.done = self.done | (found & last)
-        if (stuck := failed & (self.leap < 1.2)).any():
-            self._recover(stuck)
+        sound = (sign > 0) | (task.free & (self.anchor == 0) & (x == 0)).any()
+        sound &= (self.x + step >= task.floor - 1e-13 * size.max()).all() & (self.tries < _MAX_TRIES)
+        tolerance = jnp.where(last | self.careful, _TIGHT, _LOOSE) * abs(x) + 1e-22 * _largest(x, task)
+        found = sound & (size <= tolerance).all()
+        leap = jnp.where(found, self.leap**2, jnp.where(sound, self.leap, jnp.sqrt(self.rate / rate)))
+        advanced = self._replace(
+            root=jnp.where(found, x, self.root),
+            rate=jnp.where(found, rate, self.rate),
+            slope=jnp.where(found, slope, self.slope),
+            leap=leap,
+            x=jnp.where(sound, x, self.root),
+            tries=jnp.where(found | ~sound, 0, self.tries + 1),
+            iterations=self.iterations + 1,
+            done=found & last,
+        )
+        return advanced._recover(task, stuck=~sound & (leap < 1.2))
 
-    def _newton(self, at: Linearisation, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _newton(self, task: _Task, at: Linearisation, rate: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Newton's step, the root's slope, and the sign of the determinant."""
-        size, dilution = len(self.x), rate * (self.anchor - self.x)
-        matrix, residual = -at.jacobian, at.drift + dilution
-        matrix[range(size), range(size)] += rate
-        if self.laws.any():
-            # A pull back to the right totals. Each variable bears it by its traffic, so that none is swamped.
-            members = (abs(self.laws) * abs(self.x)).sum(1)
-            pull = ((at.traffic + rate * abs(self.x)) / np.where(members > 0, members, np.inf))[:, None] * self.laws
-            matrix, residual = matrix + pull, residual + (pull * (self.start - self.x)).sum(1)
+        identity, dilution = np.eye(len(self.x)), rate * (self.anchor - self.x)
+        # A pull back to the right totals. Each variable bears it by its traffic, so that none is swamped.
+        members = (abs(task.laws) * abs(self.x)).sum(1)
+        pull = jnp.where(members > 0, (at.traffic + rate * abs(self.x)) / members, 0)[:, None] * task.laws
+        residual = at.drift + dilution + (pull * (task.start - self.x)).sum(1)
         residual *= abs(residual) > 2 * _EPS * at.traffic
-        solved, sign = solve(matrix, np.stack([residual, dilution], 1))
-        return solved[:, 0], solved[:, 1], sign
+        matrix = jnp.where(task.free & task.free[:, None], rate * identity - at.jacobian + pull, identity)
+        solved, pivots = solve(matrix, jnp.where(task.free[:, None], jnp.stack([residual, dilution], 1), 0))
+        return solved[:, 0], solved[:, 1], jnp.sign(pivots).prod()
 
-    def _recover(self, stuck: np.ndarray) -> None:
-        """No lower rate is in reach. A loose root may have cut a corner, so first begin again with care.
+    def _recover(self, task: _Task, stuck: jax.Array) -> _Search:
+        """If no lower rate is in reach. A loose root may have cut a corner, so first begin again with care.
 
         After that it is a fold, and anchoring at the last root lets the search fall to the next branch.
         """
-        runaway = stuck & (abs(self.root).max(0) > _UNBOUNDED * (1 + abs(self.start).max(0)))
-        self.done |= runaway | (stuck & self.careful & (self.rate < _NEGLIGIBLE_RATE))
-        again = stuck & ~self.done
-        self.slope, self.rate = np.where(runaway, -self.root, self.slope), np.where(runaway, 0, self.rate)
-        self.anchor = np.where(again & self.careful, self.root, self.anchor)
-        self.root, self.x = np.where(again, self.anchor, [self.root, self.x])
-        rate = _FIRST_RATE * np.where(self.careful, self.rate, np.maximum(self.rate, 1))
-        self.rate, self.leap = np.where(again, rate, self.rate), np.where(again, 10, self.leap)
-        self.careful |= again
+        runaway = stuck & (_largest(self.root, task) > _UNBOUNDED * (1 + _largest(task.start, task)))
+        done = self.done | runaway | (stuck & self.careful & (self.rate < _NEGLIGIBLE_RATE))
+        again = stuck & ~done
+        anchor = jnp.where(again & self.careful, self.root, self.anchor)
+        rate = _FIRST_RATE * jnp.where(self.careful, self.rate, jnp.maximum(self.rate, 1))
+        return self._replace(
+            anchor=anchor,
+            root=jnp.where(again, anchor, self.root),
+            rate=jnp.where(again, rate, jnp.where(runaway, 0, self.rate)),
+            slope=jnp.where(runaway, -self.root, self.slope),
+            leap=jnp.where(again, 10, self.leap),
+            x=jnp.where(again, anchor, self.x),
+            careful=self.careful | again,
+            done=done,
+        )
+
+
+def _largest(x: jax.Array, task: _Task) -> jax.Array:
+    return jnp.where(task.free, abs(x), 0).max()
 
 
 def follow(
@@ -112,25 +129,18 @@ def follow(
 
     A `bold` search first tries to go the whole way at once.
     """
-    root, slope, rate = anchor.T.copy(), 0 * anchor.T, np.full(len(problem), _FIRST_RATE)
-    floor = np.where(problem.mask(list(problem.equations.signed)), -np.inf, 0)[free, None]
-    given = np.arange(len(problem)), np.moveaxis(part(laws, free), 0, -1), start.T[free], fastest, root[free]
-    leap = rate / (_LAST_RATE if bold else 1)
-    search = _Search(*given, root[free], rate.copy(), slope[free], leap, root[free], 0 * rate, rate < 0, rate < 0)
-    budget = _MAX_ITERATIONS
-    while budget and len(search.rows):
-        linearise, x = problem[search.rows].bind(linearise_tile), root.take(search.rows, 1)
-        while budget and search.done.mean() < 0.3:
-            x[free] = search.x
-            with np.errstate(all="ignore"):
-                search.advance(_among(linearise(x.T), free), floor)
-            budget -= 1
-        here = np.ix_(free, search.rows)
-        root[here], slope[here], rate[search.rows] = search.root, search.slope, search.rate
-        search = search.unfinished()
-    return Arrival(root.T, (slope / np.where(root != 0, root, np.inf)).T, rate < _NEGLIGIBLE_RATE)
+    floor = np.where(free & ~problem.mask(list(problem.equations.signed)), 0, -np.inf)
+    leap = np.full(len(problem), _FIRST_RATE / (_LAST_RATE if bold else 1))
+    given = (np.broadcast_to(each, anchor.shape) for each in (free, floor))
+    root, slope, rate = problem.bind(_follow_at)(anchor, leap, *given, laws, start, fastest)
+    return Arrival(root, slope / np.where(root != 0, root, np.inf), rate < _NEGLIGIBLE_RATE)
 
 
-def _among(at: Linearisation, free: np.ndarray) -> Linearisation:
-    """For the free variables, with the points last."""
-    return Linearisation(at.drift.T[free], at.traffic.T[free], np.moveaxis(part(at.jacobian, free), 0, -1))
+def _follow_at(point: Point, anchor: jax.Array, leap: jax.Array, free: jax.Array, *others: jax.Array) -> Any:
+    task = _Task(free > 0, *others)
+    found = lax.while_loop(
+        lambda search: ~search.done & (search.iterations < _MAX_ITERATIONS),
+        lambda search: search.advance(task, linearise_at(point, search.x)),
+        _Search(anchor, anchor, np.float64(_FIRST_RATE), jnp.zeros_like(anchor), leap, anchor),
+    )
+    return found.root, found.slope, found.rate

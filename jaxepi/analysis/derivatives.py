@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.linear import part
+from jaxepi.analysis.point import Point
 from jaxepi.analysis.problem import Problem
-from jaxepi.analysis.tiles import PointTile
 from jaxepi.dynamics import Noise, State, System
 from jaxepi.model.expression import Expr
 
@@ -40,25 +40,25 @@ def _traffic(system: System, x: State) -> State:
     return system.net(zip(changes, map(abs, system.rates(START, x))))
 
 
-def linearise_tile(tile: PointTile, x: jax.Array) -> Linearisation:
-    return Linearisation(tile.each(drift, x), tile.each(_traffic, x), tile.slopes(drift, x))
+def linearise_at(point: Point, x: jax.Array) -> Linearisation:
+    return Linearisation(point.apply(drift, x), point.apply(_traffic, x), point.slopes(drift, x))
 
 
 def linearise(problem: Problem, x: np.ndarray) -> Linearisation:
-    return problem.bind(linearise_tile)(x)
+    return problem.bind(linearise_at)(x)
 
 
 def lagged_jacobians(problem: Problem, x: np.ndarray, of_infections: bool = False) -> np.ndarray:
     """The part of the Jacobian that acts through each delay(), over (point, delay, row, column)."""
-    return problem.bind(_lagged_tile, problem.infection if of_infections else None)(x)
+    return problem.bind(_lagged_at, problem.infection if of_infections else None)(x)
 
 
-def _lagged_tile(tile: PointTile, infection: Infection | None, x: jax.Array) -> jax.Array:
+def _lagged_at(point: Point, infection: Infection | None, x: jax.Array) -> jax.Array:
     def through(delay: Expr, system: System, past: State, now: jax.Array) -> State:
         change = partial(infections, infection) if infection else drift
         return change(system.knowing({delay: past[delay.value]}), past.unflatten(now))
 
-    return jnp.stack([tile.slopes(partial(through, delay), x, x) for delay in tile.equations.delays])
+    return jnp.stack([point.slopes(partial(through, delay), x, x) for delay in point.equations.delays])
 
 
 def trace_amount(x: np.ndarray, share: float) -> np.ndarray:
@@ -106,21 +106,23 @@ def jacobian(problem: Problem, x: np.ndarray) -> np.ndarray:
 
 
 def infection_slopes(problem: Problem, x: np.ndarray, variables: np.ndarray) -> np.ndarray:
-    """Among these variables, the Jacobians of the drift and of new infections, over (point, which, row, column)."""
-    return from_inside(lambda y: part(problem.bind(_infection_tile, problem.infection)(y), variables), problem, x)
+    """Among infected variables, the Jacobians of the drift and of new infections: (point, which, row, column)."""
+    slopes = problem.bind(_infection_at, problem.infection)
+    among = np.flatnonzero(problem.mask(problem.infection.infected)).searchsorted(variables)
+    return from_inside(lambda y: part(slopes(y), among), problem, x)
 
 
-def _infection_tile(tile: PointTile, infection: Infection, x: jax.Array) -> jax.Array:
-    return jnp.stack([tile.slopes(drift, x), tile.slopes(partial(infections, infection), x)])
+def _infection_at(point: Point, infection: Infection, x: jax.Array) -> jax.Array:
+    return jnp.stack([point.slopes(f, x, among=infection.infected) for f in (drift, partial(infections, infection))])
 
 
 def noise_slopes(problem: Problem, x: np.ndarray) -> np.ndarray:
     """The Jacobian of each Wiener process's amplitudes, over (point, process, row, column)."""
-    return from_inside(problem.bind(_noise_tile), problem, x)
+    return from_inside(problem.bind(_noise_at), problem, x)
 
 
-def _noise_tile(tile: PointTile, x: jax.Array) -> jax.Array:
+def _noise_at(point: Point, x: jax.Array) -> jax.Array:
     def slopes(dw: jax.Array) -> jax.Array:
-        return tile.slopes(lambda system, y: system.diffusion(START, y, Noise(dw)), x)
+        return point.slopes(lambda system, y: system.diffusion(START, y, Noise(dw)), x)
 
-    return jax.vmap(slopes)(jnp.eye(tile.equations.environmental))
+    return jax.vmap(slopes)(jnp.eye(point.equations.environmental))

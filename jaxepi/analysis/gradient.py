@@ -12,9 +12,9 @@ from jaxepi.analysis.derivatives import drift, infections, jacobian, just_inside
 from jaxepi.analysis.equilibria import Equilibria, invaded_state
 from jaxepi.analysis.infection import Infection
 from jaxepi.analysis.linear import part, perron
+from jaxepi.analysis.point import Point
 from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.reproduction import Generation, doubt_a_distant_start, numbers_at, strains
-from jaxepi.analysis.tiles import PointTile
 from jaxepi.dynamics import State
 from jaxepi.model import Model
 from jaxepi.model.model import Table
@@ -40,7 +40,7 @@ def _gradient(problem: Problem) -> np.ndarray:
     doubt_a_distant_start(problem, state.x, numbers.max(0))
     leading = numbers >= numbers.max(0) * (1 - 1e-12)
     response = _response(jacobian(problem, state.x), state)
-    gradient = problem.bind(_gradient_tile, problem.infection, tuple(problem.model.parameters))
+    gradient = problem.bind(_gradient_at, problem.infection, tuple(problem.model.parameters))
     total = np.zeros((len(problem), len(problem.model.parameters)))
     for generation, leads in zip(generations, leading):
         if leads.any():
@@ -93,26 +93,23 @@ def _response(slopes: np.ndarray, state: Equilibria) -> np.ndarray:
     return response
 
 
-def _gradient_tile(tile: PointTile, infection: Infection, names: tuple[str, ...], *arrays: jax.Array) -> jax.Array:
-    def at_point(numbers: jax.Array, *arrays: jax.Array) -> jax.Array:
-        x, cases, of_infections, of_transitions, response, laws = arrays
-        values = tile.values(numbers)
+def _gradient_at(point: Point, infection: Infection, names: tuple[str, ...], *arrays: jax.Array) -> jax.Array:
+    x, cases, of_infections, of_transitions, response, laws = arrays
 
-        def surrogate(varied: dict[str, jax.Array]) -> jax.Array:
-            """It has R0's slopes, though not its value."""
-            system = tile.system({**values, **varied})
-            start = State(infection.cured(list(system.start())))
+    def surrogate(varied: dict[str, jax.Array]) -> jax.Array:
+        """It has R0's slopes, though not its value."""
+        system = point.changed(varied).system()
+        start = State(infection.cured(list(system.start())))
 
-            def changes(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-                state = start.unflatten(y)
-                return drift(system, state).flatten(), infections(infection, system, state).flatten()
+        def changes(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+            state = start.unflatten(y)
+            return drift(system, state).flatten(), infections(infection, system, state).flatten()
 
-            imbalance = changes(x)[0]
-            shift = response @ (imbalance + laws @ (start.flatten() - imbalance))
-            net, new = jax.jvp(changes, (x + (shift - jax.lax.stop_gradient(shift)),), (cases,))[1]
-            return of_infections @ new - of_transitions @ (new - net)
+        imbalance = changes(x)[0]
+        shift = response @ (imbalance + laws @ (start.flatten() - imbalance))
+        net, new = jax.jvp(changes, (x + (shift - jax.lax.stop_gradient(shift)),), (cases,))[1]
+        return of_infections @ new - of_transitions @ (new - net)
 
-        slopes = jax.grad(surrogate)({name: values[name] for name in names})
-        return jnp.array([(slopes[name] * (values[name] if values[name].ndim else 1)).sum() for name in names])
-
-    return jax.vmap(at_point, in_axes=-1, out_axes=-1)(tile.numbers, *arrays)
+    values = {name: point.values[name] for name in names}
+    slopes = jax.grad(surrogate)(values)
+    return jnp.array([(slopes[name] * (value if value.ndim else 1)).sum() for name, value in values.items()])

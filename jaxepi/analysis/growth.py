@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import lax
-from scipy.linalg import expm, matrix_balance
 
 from jaxepi.analysis.derivatives import deserted, jacobian, noise_slopes
 from jaxepi.analysis.equilibria import INVADED, invaded_state
@@ -53,13 +52,14 @@ def growth_rate(
 
 
 def _growth(at: str, problem: Problem) -> np.ndarray:
-    x, infected = invaded_state(problem, at).x, np.flatnonzero(problem.mask(problem.infection.infected))
+    quiet, infected = problem.without_noise(), np.flatnonzero(problem.mask(problem.infection.infected))
+    x = invaded_state(quiet, at).x
     if at != "start":
-        doubt_a_distant_start(problem, x)
-    rates, errors = _leading_root(problem, x, infected), np.zeros(len(x))
+        doubt_a_distant_start(quiet, x)
+    rates, errors = _leading_root(quiet, x, infected), np.zeros(len(x))
     if not problem.equations.shakes:
         return np.stack([rates, errors], 1)
-    drift, noise = part(jacobian(problem, x), infected), part(noise_slopes(problem, x), infected)
+    drift, noise = part(jacobian(quiet, x), infected), part(noise_slopes(problem, x), infected)
     rates[~np.isfinite(noise).all((1, 2, 3))] = np.nan
     _refuse_noise_with_lags(problem, x, infected, noise)
     if len(rows := np.flatnonzero(noise.any((1, 2, 3)) & ~np.isnan(rates))):
@@ -110,6 +110,8 @@ def _exponent(drift: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def _estimate(drift: np.ndarray, noise: np.ndarray) -> tuple[float, float]:
     """Follow z with the drift exact, so that the step need only resolve the noise."""
+    from scipy.linalg import expm, matrix_balance
+
     identity = np.eye(len(drift))
     scales = matrix_balance((abs(drift) + (noise**2).sum(0)) * (1 - identity), permute=False, separate=True)[1][0]
     drift, noise = drift / scales[:, None] * scales, noise / scales[:, None] * scales

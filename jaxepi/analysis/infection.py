@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -134,6 +135,7 @@ def _targets(flow: Flow) -> list[int]:
     return [i for i, units in flow.change if units > 0]
 
 
+@lru_cache(maxsize=64)
 def _origins(flows: Sequence[Flow], infected: Sequence[int], size: int) -> tuple[tuple[int, ...], ...]:
     leads = np.zeros((size, size), bool)
     for flow in flows:

@@ -4,7 +4,6 @@ They are the eigenvalues of the equation's action on a history, which is held at
 """
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
 from jaxepi.analysis.linear import blocks, part
 
@@ -48,6 +47,8 @@ def _converged(instant: np.ndarray, lagged: np.ndarray, lags: np.ndarray, wanted
 
 def _generator(instant: np.ndarray, lagged: np.ndarray, lags: np.ndarray, points: int) -> np.ndarray:
     """It acts on the present state, followed by the lagged variables at each earlier point."""
+    from scipy.interpolate import BarycentricInterpolator  # slow to import, and only delays need it
+
     times = (np.cos(np.linspace(0, np.pi, points + 1)) - 1) * lags.max() / 2
     weights = (-1.0) ** np.arange(points + 1) * np.r_[0.5, np.ones(points - 1), 0.5]
     reading = BarycentricInterpolator(times, np.eye(points + 1), wi=weights)(-lags)

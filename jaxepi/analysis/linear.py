@@ -1,16 +1,34 @@
 """Linear algebra on many small matrices, where one LAPACK call for each would be most of the cost."""
 
+from collections.abc import Callable
+from functools import cache, lru_cache
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-_SMALL = 12  # rows; beyond this LAPACK is faster
+from jaxepi.analysis.pointwise import SMALL, Pointwise
+
+_WORTH_COMPILING = 1024  # matrices
+_SQUARINGS = 56  # the last moves the answer by less than a rounding
+_LEAST_SQUARE = 0.03  # the norm of a square over the square of the norm, as a share of the identity's
 
 
 def blocks(pattern: ArrayLike) -> list[np.ndarray]:
     """The diagonal blocks of a matrix with this pattern, once it is permuted to be block triangular."""
-    labels = connected_components(pattern, connection="strong")[1]
+    pattern = np.asarray(pattern, bool)
+    labels = _labels(np.packbits(pattern).tobytes(), len(pattern))
     return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels)]
+
+
+@lru_cache(maxsize=64)
+def _labels(bits: bytes, size: int) -> np.ndarray:
+    pattern = np.unpackbits(np.frombuffer(bits, np.uint8), count=size**2).reshape(size, size)
+    return connected_components(pattern, connection="strong")[1]
 
 
 def part(matrices: np.ndarray, which: np.ndarray) -> np.ndarray:
@@ -29,8 +47,32 @@ def spectrum(matrices: np.ndarray) -> np.ndarray:
 
 def radius(matrices: np.ndarray) -> np.ndarray:
     """The spectral radius of each matrix, or NaN if it is not finite."""
-    parts = (part(matrices, block) for block in blocks(matrices.any(0)))
-    return np.max([abs(m[:, 0, 0]) if m.shape[1] == 1 else abs(spectrum(m)).max(1) for m in parts], axis=0)
+    return np.max([_block_radius(part(matrices, block)) for block in blocks(matrices.any(0))], axis=0)
+
+
+def _block_radius(matrices: np.ndarray) -> np.ndarray:
+    if matrices.shape[1] == 1:
+        return abs(matrices[:, 0, 0])
+    radii = _on_each(_radius_by_squaring, matrices) if _are_many(matrices) else np.full(len(matrices), np.nan)
+    if (left := np.isnan(radii)).any():
+        radii[left] = abs(spectrum(matrices[left])).max(1)
+    return radii
+
+
+def _radius_by_squaring(matrix: jax.Array) -> jax.Array:
+    """Gelfand's limit of |Aᵏ|^(1/k). It is NaN if a square loses digits, as near a repeated eigenvalue."""
+
+    def square(power: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        norm = abs(power).sum()
+        scaled = power * (1 / norm)
+        return scaled @ scaled, norm
+
+    def root(found: jax.Array, norm: jax.Array) -> tuple[jax.Array, None]:
+        return norm * jnp.sqrt(found), None
+
+    norms = lax.scan(square, matrix, length=_SQUARINGS)[1]
+    found = lax.scan(root, jnp.ones(()), norms, reverse=True)[0]
+    return jnp.where(norms[1:].min() * len(matrix) > _LEAST_SQUARE, found, jnp.nan)
 
 
 def perron(matrices: np.ndarray, rightmost: bool = False) -> np.ndarray:
@@ -43,29 +85,52 @@ def perron(matrices: np.ndarray, rightmost: bool = False) -> np.ndarray:
     return vectors / vectors.sum(1, keepdims=True)
 
 
-def solve(matrices: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Solve (row, column, point) for each of (row, side, point). Also the sign of each determinant.
+def inverse(matrices: np.ndarray) -> np.ndarray:
+    """Of each matrix. Where one is singular, it is not finite."""
+    return _on_each(_inverse, matrices)
 
-    Where a matrix is singular its solutions are not finite.
-    """
-    size, _, count = matrices.shape
-    with np.errstate(all="ignore"):
-        if size > _SMALL:
-            stacked = np.moveaxis(matrices, -1, 0)
-            sign = np.linalg.slogdet(stacked).sign
-            regular = np.where((abs(sign) > 0)[:, None, None], stacked, np.nan)
-            return np.moveaxis(np.linalg.solve(regular, np.moveaxis(sides, -1, 0)), 0, -1), sign
-        table, sign = np.concatenate([matrices, sides], 1), np.ones(count)
-        for k in range(size):
-            # Rows are swapped only where a pivot is poor, which in most points is never.
-            column = abs(table[k:, k])
-            poor = np.flatnonzero(column[0] < 0.1 * column.max(0))
-            best = k + column[:, poor].argmax(0)
-            table[k, :, poor], table[best, :, poor] = table[best, :, poor], table[k, :, poor]
-            sign[poor] *= -1
-            sign *= np.sign(table[k, k])
-            table[k, k + 1 :] /= table[k, k]
-            table[k + 1 :, k + 1 :] -= table[k + 1 :, k, None] * table[k, k + 1 :]
-        for k in range(size - 1, 0, -1):
-            table[:k, size:] -= table[:k, k, None] * table[k, size:]
-    return table[:, size:], sign
+
+def determinant(matrices: np.ndarray) -> np.ndarray:
+    return _on_each(_determinant, matrices) if _are_many(matrices) else np.linalg.det(matrices)
+
+
+def _are_many(matrices: np.ndarray) -> bool:
+    return len(matrices) >= _WORTH_COMPILING and matrices.shape[1] <= SMALL
+
+
+def _on_each(function: Callable[[jax.Array], jax.Array], matrices: np.ndarray) -> np.ndarray:
+    return _compiled(function, matrices.shape[1])(None, matrices)
+
+
+@cache
+def _compiled(function: Callable[[jax.Array], jax.Array], size: int) -> Pointwise:
+    return Pointwise(lambda _, matrix: function(matrix), size)
+
+
+def _inverse(matrix: jax.Array) -> jax.Array:
+    return solve(matrix, jnp.eye(len(matrix)))[0]
+
+
+def _determinant(matrix: jax.Array) -> jax.Array:
+    pivots = solve(matrix, matrix[:, :1])[1]
+    return jnp.where((pivots == 0).any(), 0, pivots.prod())
+
+
+def solve(matrix: jax.Array, sides: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """One system, traced: its solution for each column of `sides`, and pivots whose product is its determinant."""
+    size = len(matrix)
+    if size > SMALL:
+        factors, swaps = lu_factor(matrix)
+        return lu_solve((factors, swaps), sides), factors.diagonal() * jnp.where(swaps == jnp.arange(size), 1, -1)
+    table, pivots, rows = jnp.hstack([matrix, sides]), [], np.arange(size)[:, None]
+    for k in range(size):
+        # Rows are swapped only for a poor pivot. Without a swap, small entries keep their relative accuracy.
+        top, sizes = table[k], jnp.where(rows > k, abs(table[:, k : k + 1]), 0)
+        best = (sizes == sizes.max()) & (abs(top[k]) < 0.1 * sizes)
+        best &= best.cumsum(0) == 1
+        swapped = best.any()
+        table, top = jnp.where(best, top, table), jnp.where(swapped, jnp.where(best, table, 0).sum(0), top)
+        pivots.append(jnp.where(swapped, -top[k], top[k]))
+        top = top * (1 / top[k])
+        table = jnp.where(rows == k, top, table - table[:, k : k + 1] * top)
+    return table[:, size:], jnp.stack(pivots)

@@ -51,7 +51,7 @@ def mean_square_radius(
         )
 
     def analyse(problem: Problem) -> np.ndarray:
-        found = locate(problem, at)
+        found = locate(problem.without_noise(), at)
         each = np.repeat(np.arange(len(problem)), len(steps))
         dts, cases = np.tile(steps, len(problem)), problem[each]
         links = (abs(noise_slopes(problem, found.x)).sum(1) > 0)[each] if noisy else None

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
 from jaxepi.analysis.infection import Infection
-from jaxepi.analysis.tiles import compiled, joined, lanes_for, split
+from jaxepi.analysis.point import compiled
 from jaxepi.batches import even_batches, in_order
 from jaxepi.dynamics import Equations
 from jaxepi.errors import ModelError, located, quote, warn
@@ -80,7 +80,9 @@ class Problem:
 
     def mask(self, compartments: Sequence[int]) -> np.ndarray:
         """Which state variables belong to these compartments."""
-        return np.isin(np.arange(self.size) // self.width, compartments)
+        chosen = np.zeros(len(self.equations.names), bool)
+        chosen[list(compartments)] = True
+        return chosen.repeat(self.width)
 
     def without_imports(self) -> Problem:
         """The problem in which a population with no infection stays so."""
@@ -94,6 +96,10 @@ class Problem:
             )
         return replace(self, equations=equations)
 
+    def without_noise(self) -> Problem:
+        """For a question about the drift, which can then share its compiled code."""
+        return replace(self, equations=replace(self.equations, shakes=(), environmental=0))
+
     def constant(self, expressions: Sequence[Any], shape: tuple[int, ...] = ()) -> np.ndarray:
         """Constant expressions, each of this shape, end to end."""
         evaluate = self.points.at(self.rows).evaluator(self.values)
@@ -104,33 +110,14 @@ class Problem:
         lags = [delay.args[0] for delay in self.equations.delays]
         return self.constant(lags) if lags else np.zeros((len(self), 0))
 
-    def compiled(self, kernel: Callable[..., Any], *fixed: Hashable) -> Callable[..., Any]:
-        return compiled(
-            kernel, fixed, self.equations, tuple((name, value.shape) for name, value in self.values.items())
-        )
-
-    def numbers(self) -> np.ndarray:
-        """The model's values end to end, with the rows along the last axis."""
-        swept = self.points.swept_values(self.values)
-        numbers, first = np.empty((sum(value.size for value in self.values.values()) or 1, len(self))), 0
-        for name, value in self.values.items():
-            given = swept[name][self.rows] if name in swept else value
-            numbers[first : first + value.size] = given.reshape(-1, value.size).T
-            first += value.size
-        return numbers
-
     def bind(self, kernel: Callable[..., Any], *fixed: Hashable) -> Callable[..., Any]:
-        """`kernel(tile, *fixed, *arrays)` over all rows, as a function of the arrays."""
-        function, numbers = self.compiled(kernel, *fixed), self.numbers()
-        lanes = lanes_for(self.size)
-        tiles = split(numbers.T, lanes)
-
-        def run(*arrays: np.ndarray) -> Any:
-            arguments = zip(tiles, *(split(array, lanes) for array in arrays))
-            with jax.enable_x64(True):
-                return joined([function(self.model.series, *tile) for tile in arguments], len(self))
-
-        return run
+        """`kernel(point, *fixed, *arrays)` over all rows, as a function of the arrays."""
+        swept = self.points.at(self.rows).swept_values(self.values)
+        shared = {name: value for name, value in self.values.items() if name not in swept}
+        shapes = tuple((name, value.shape) for name, value in shared.items())
+        function = compiled(kernel, fixed, self.equations, shapes, tuple(swept), self.size)
+        numbers = np.concatenate([value.ravel() for value in shared.values()], dtype=float)
+        return partial(function, (self.model.series, numbers), *swept.values())
 
     def gather(self, analyse: Callable[[Problem], np.ndarray], repeats: int = 1) -> np.ndarray:
         """`analyse` on a few rows at a time, so that their matrices, `repeats` for each, fit in memory."""

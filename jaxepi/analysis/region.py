@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jaxepi.analysis.point import Point
 from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.quadrature import product_rule
 from jaxepi.analysis.steps import checked_scheme, increments, take_step
-from jaxepi.analysis.tiles import PointTile
 from jaxepi.errors import ModelError, located
 from jaxepi.model import Model
 from jaxepi.model.values import distinct_numbers, positive_number
@@ -89,10 +89,9 @@ def _test_equation() -> Model:
     )
 
 
-def _second_moment(tile: PointTile, scheme: Scheme, dimensions: int, count: int, dt: jax.Array) -> jax.Array:
+def _second_moment(point: Point, scheme: Scheme, dimensions: int, count: int, dt: jax.Array) -> jax.Array:
     def add(total: jax.Array, term: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        normals = jnp.broadcast_to(term[0][:, None], (dimensions, len(dt)))
-        stepped = tile.each(partial(take_step, scheme), jnp.ones((1, len(dt))), dt, normals)
+        stepped = point.apply(partial(take_step, scheme), jnp.ones(1), dt, *term[0])
         return total + term[1] * stepped[0] ** 2, None
 
     return jax.lax.scan(add, 0 * dt, product_rule((count,) * dimensions))[0]  # type: ignore[arg-type]

@@ -1,12 +1,10 @@
 """Where a start leads. No root-finding can tell that of a closed epidemic or a bistable model, so it is integrated."""
 
 from collections.abc import Callable
-from functools import partial
 
-import jax
 import numpy as np
 
-from jaxepi.analysis.derivatives import Linearisation, linearise_tile
+from jaxepi.analysis.derivatives import Linearisation, linearise_at
 from jaxepi.analysis.problem import Problem
 from jaxepi.errors import ModelError
 
@@ -20,15 +18,14 @@ def come_to_rest(problem: Problem, start: np.ndarray, free: np.ndarray) -> tuple
         raise ModelError(
             f"{problem.model.place}: with a delay(), where the start leads depends on the history. Simulate the model."
         )
-    function, numbers = problem.compiled(linearise_tile), problem.numbers()
     signed = problem.mask(list(problem.equations.signed))
 
-    def linearise(row: int, x: np.ndarray) -> Linearisation:
-        found = function(problem.model.series, numbers[:, row : row + 1], x[:, None])
-        return Linearisation(*(np.asarray(array)[..., 0] for array in found))
+    def from_start(row: int) -> np.ndarray:
+        linearise = problem[[row]].bind(linearise_at)
+        return _follow(lambda x: Linearisation(*(array[0] for array in linearise(x[None]))), start[row], free, signed)
 
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        x, counting = np.stack([_follow(partial(linearise, row), x, free, signed) for row, x in enumerate(start)], 1)
+    with np.errstate(all="ignore"):
+        x, counting = np.stack([*map(from_start, range(len(start)))], 1)
     drained = ((counting < 0) & ~signed).any(1)
     x[drained], counting[drained] = np.nan, 0
     problem.doubt(

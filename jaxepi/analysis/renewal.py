@@ -40,11 +40,14 @@ class Renewal(NamedTuple):
 
     def at(self, rate: complex) -> tuple[np.ndarray, np.ndarray]:
         """F(λ), and λ + V(λ)."""
+        growth = rate * np.eye(self.infections.shape[-1])
+        if not self.lags.size:
+            return self.infections, self.transitions + growth
         faded = np.expm1(-rate * self.lags)
         gains, losses = (
             np.einsum("pk,pkij->pij", faded, late) for late in (self.lagged_infections, self.lagged_transitions)
         )
-        return self.infections + gains, self.transitions + losses + rate * np.eye(self.infections.shape[-1])
+        return self.infections + gains, self.transitions + losses + growth
 
     def unexcited(self, row: Any, rate: complex) -> int:
         """How many modes at this rate no infection can set off. They belong to cases that no cohort accounts for."""

@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxepi.analysis.derivatives import infection_slopes
 from jaxepi.analysis.equilibria import INVADED, cured_start, invaded_state
-from jaxepi.analysis.linear import radius, solve
+from jaxepi.analysis.linear import inverse, radius
 from jaxepi.analysis.problem import Problem
 from jaxepi.analysis.renewal import Renewal
 from jaxepi.errors import ModelError, located, require_known
@@ -43,9 +43,9 @@ class Generation(NamedTuple):
         infections, transitions = renewal.at(_NEVER)
         known = np.isfinite(transitions).all((1, 2))
         transitions = np.where(known[:, None, None], transitions, identity)
-        stays = _inverse(transitions)
+        stays = inverse(transitions)
         if (circling := ~np.isfinite(stays).all((1, 2))).any():  # cases go round between stages for ever
-            stays[circling] = _inverse(transitions[circling] * (1 + 1e-15 * identity))
+            stays[circling] = inverse(transitions[circling] * (1 + 1e-15 * identity))
         rounding = 1e-12 * (abs(transitions) + abs(infections)).max(1, keepdims=True)
         backwards = (transitions * (1 - identity) > rounding) | (infections < -rounding)
         if renewal.lags.size:  # a cohort's leaving is negative, but the time that its cases stay must not be
@@ -121,11 +121,6 @@ def strains(problem: Problem) -> dict[str, np.ndarray]:
         "+".join(problem.equations.names[i] for i in group): np.flatnonzero(problem.mask(group))
         for group in problem.infection.strains(problem.equations.flows)
     }
-
-
-def _inverse(matrices: np.ndarray) -> np.ndarray:
-    columns = np.moveaxis(matrices, 0, -1)
-    return np.moveaxis(solve(columns, np.eye(len(columns))[:, :, None] + 0 * columns)[0], -1, 0)
 
 
 def numbers_at(problem: Problem, x: np.ndarray, groups: dict[str, np.ndarray]) -> np.ndarray:

@@ -10,12 +10,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.analysis.derivatives import START, jacobian, just_inside, trace_amount
 from jaxepi.analysis.linear import blocks, part, perron, radius
+from jaxepi.analysis.point import Point
 from jaxepi.analysis.problem import Problem
-from jaxepi.analysis.tiles import PointTile
 from jaxepi.dynamics import Noise, State, System
 from jaxepi.errors import ModelError, located
 from jaxepi.model.values import number_list, positive_number, refuse_repeats
@@ -69,8 +70,8 @@ def increments(problem: Problem, scheme: Scheme) -> int:
     return problem.equations.environmental * (1 + scheme.splits_noise)
 
 
-def take_step(scheme: Scheme, system: System, x: State, dt: jax.Array, normals: jax.Array) -> State:
-    dw = Noise(normals * (dt / (1 + scheme.splits_noise)) ** 0.5)
+def take_step(scheme: Scheme, system: System, x: State, dt: jax.Array, *normals: jax.Array) -> State:
+    dw = Noise(normals) * jnp.sqrt(dt / (1 + scheme.splits_noise))
     return scheme.step(system, START, x, dt, dw)
 
 
@@ -78,11 +79,11 @@ def step_jacobian(
     problem: Problem, scheme: Scheme, x: np.ndarray, dt: np.ndarray, normals: np.ndarray | None = None
 ) -> np.ndarray:
     normals = np.zeros((len(x), increments(problem, scheme))) if normals is None else normals
-    return problem.bind(_jacobian_tile, scheme)(x, dt, normals)
+    return problem.bind(_jacobian_at, scheme)(x, dt, *normals.T)
 
 
-def _jacobian_tile(tile: PointTile, scheme: Scheme, *arrays: jax.Array) -> jax.Array:
-    return tile.slopes(partial(take_step, scheme), *arrays)
+def _jacobian_at(point: Point, scheme: Scheme, *arrays: jax.Array) -> jax.Array:
+    return point.slopes(partial(take_step, scheme), *arrays)
 
 
 def step_blocks(

@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose
 import jaxepi
 from jaxepi import JaxepiWarning, ModelError
 from jaxepi.analysis import problem
-from jaxepi.analysis.linear import solve
 from tests.analysis.models import LAGGED, SIRS, SIS, sis_with
 from tests.support import changed
 
@@ -70,15 +69,3 @@ def test_a_sweep_too_large_to_hold_goes_in_parts(monkeypatch):
     monkeypatch.setattr(problem, "_ENTRIES_AT_ONCE", 12)
     beta = np.linspace(0.3, 1, 8)
     assert_allclose(jaxepi.equilibrium(SIS, sweep={"beta": beta}).sel(variable="S"), 200 / beta)
-
-
-@pytest.mark.parametrize("size", [1, 4, 15])
-def test_solving_many_systems_against_lapack(size):
-    rng = np.random.default_rng(size)
-    matrices, sides = rng.normal(size=(50, size, size)), rng.normal(size=(50, size, 2))
-    matrices[1::2, 0, 0] *= size == 1
-    matrices[0] = 0
-    solved, sign = solve(np.moveaxis(matrices, 0, -1), np.moveaxis(sides, 0, -1))
-    assert not np.isfinite(solved[..., 0]).any()
-    assert_allclose(np.moveaxis(solved, -1, 0)[1:], np.linalg.solve(matrices[1:], sides[1:]), rtol=1e-8)
-    assert_allclose(sign[1:], np.sign(np.linalg.det(matrices[1:])))

@@ -11,6 +11,7 @@ from jaxepi.batches import filled
 from jaxepi.engine.backends.base import Call, Kernel, Reading, Readings, Resampling
 from jaxepi.engine.backends.native.code import ALIGNMENT
 from jaxepi.engine.backends.native.loop import PART, Arguments, Shape
+from jaxepi.engine.backends.native.memory import Packing
 from jaxepi.engine.backends.native.sums import SUMS, pool_parts
 from jaxepi.engine.kernel.program import Data
 
@@ -41,9 +42,7 @@ class Buffers:
         observations = program.stepper.observations
         self.saves = self._outputs(self.rows, len(observations.variables), math.prod(observations.shape))
         self.outcomes = self._outputs(1, len(observations.outcomes), 1)
-        self.shared = np.frombuffer(
-            b"".join(a.tobytes() for a in jax.tree.leaves((data.shared, data.series, data.components))), np.uint8
-        )
+        self.shared = Packing.pack((data.shared, data.series, data.components))
         self.swept, self.drawn = (_side_by_side(jax.tree.leaves(varied)) for varied in (data.swept, data.drawn))
 
     def _outputs(self, rows: int, *cells: int) -> tuple[np.ndarray, np.ndarray]:

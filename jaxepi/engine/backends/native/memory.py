@@ -205,6 +205,10 @@ class Packing(NamedTuple):
         *offsets, size = accumulate((leaf.nbytes for leaf in leaves), initial=0)
         return cls(tree, tuple(Slot(offset, leaf.shape, leaf.dtype, 1) for offset, leaf in zip(offsets, leaves)), size)
 
+    @staticmethod
+    def pack(arrays: Any) -> np.ndarray:
+        return np.frombuffer(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(arrays)), np.uint8)
+
     def at(self, address: Value) -> Any:
         return self.tree.unflatten([Stored.packed(address + slot.offset, *slot[1:]) for slot in self.slots])
 

@@ -1,0 +1,75 @@
+"""A model at one parameter point, as the JAX functions of an analysis see it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.analysis.pointwise import Pointwise
+from jaxepi.dynamics import Equations, State, System
+from jaxepi.model.expression import T_START, TIME
+from jaxepi.model.inputs import Series
+
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+
+
+@dataclass(frozen=True)
+class Point:
+    equations: Equations
+    series: Mapping[str, Series]
+    values: Mapping[str, jax.Array]
+
+    def system(self) -> System:
+        """The equations, with the clock stopped at the start."""
+        system = System.of(self.equations, self.values, self.series, jnp.float64)
+        return system.knowing({TIME: self.values[T_START.value]})
+
+    def changed(self, values: Mapping[str, jax.Array]) -> Point:
+        return replace(self, values={**self.values, **values})
+
+    def apply(self, function: Callable[..., State], x: jax.Array, *arguments: Any) -> jax.Array:
+        """`function(system, state, *arguments)`, with the states flat."""
+        return function(self.system(), State(x.reshape(-1, *self.equations.shape)), *arguments).flatten()
+
+    def slopes(
+        self, function: Callable[..., State], x: jax.Array, *arguments: Any, among: Sequence[int] | None = None
+    ) -> jax.Array:
+        """The Jacobian of `apply`, or its part `among` some compartments."""
+        shape = (len(self.equations.names), *self.equations.shape)
+        chosen = range(shape[0]) if among is None else among
+
+        def along(direction: Any) -> jax.Array:
+            change = jax.jvp(lambda y: self.apply(function, y, *arguments), (x,), (direction,))[1]
+            return change if among is None else jnp.stack([change.reshape(shape)[i] for i in among]).ravel()
+
+        return jax.vmap(along, out_axes=1)(np.eye(len(x)).reshape(*shape, -1)[list(chosen)].reshape(-1, len(x)))
+
+
+@lru_cache(maxsize=256)
+def compiled(
+    kernel: Callable[..., Any],
+    fixed: tuple[Hashable, ...],
+    equations: Equations,
+    shapes: Shapes,
+    swept: tuple[str, ...],
+    size: int,
+) -> Pointwise:
+    """`kernel(point, *fixed, *arrays)`, as a function of what the points share, the `swept` values and the arrays.
+
+    They share the series, and the values that have these `shapes`, end to end.
+    """
+    ends = np.cumsum([math.prod(shape) for _, shape in shapes], dtype=int)
+
+    def at_point(shared: tuple[Mapping[str, Series], jax.Array], *arrays: jax.Array) -> Any:
+        series, numbers = shared
+        values = {name: part.reshape(shape) for (name, shape), part in zip(shapes, jnp.split(numbers, ends[:-1]))}
+        return kernel(Point(equations, series, values | dict(zip(swept, arrays))), *fixed, *arrays[len(swept) :])
+
+    return Pointwise(at_point, size)
