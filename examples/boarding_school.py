@@ -1,8 +1,8 @@
-"""Fit an SIR model to the influenza outbreak of 1978 in an English boarding school, and forecast its last days.
+"""Fit an SIR model to the influenza outbreak of 1978 in an English boarding school, and forecast its last days."""
 
-python examples/boarding_school.py
-"""
+from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pandas as pd
 
 import jaxepi
@@ -10,16 +10,20 @@ import jaxepi
 # Anonymous (1978), "Influenza in a boarding school", British Medical Journal 1:578.
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 
-model = jaxepi.Model(
-    name="Influenza in a boarding school",
-    start="1978-01-21",
-    compartments={"S": 762, "I": 1, "R": 0},
-    parameters={"beta": 2.0, "gamma": 0.4, "overdispersion": 0.2},
-    flows={"infection": "S -> I: beta * S * I / 763", "recovery": "I -> R: gamma * I"},
-    observations={"in_bed": "negative_binomial(I, 1 / overdispersion)"},
-    priors={"beta": "normal(2, 1)", "gamma": "normal(0.4, 0.5)", "overdispersion": "exponential(5)"},
-)
-data = pd.DataFrame({"date": pd.date_range("1978-01-22", periods=len(IN_BED)), "in_bed": IN_BED})
-fit = jaxepi.fit(model, data, method="posterior")
-print(fit)
-fit.plot("boarding_school.png", t_end="1978-02-08")
+
+def study() -> jaxepi.Fit:
+    data = pd.DataFrame({"date": pd.date_range("1978-01-22", periods=len(IN_BED)), "in_bed": IN_BED})
+    fit = jaxepi.fit(jaxepi.load(Path(__file__).with_suffix(".toml")), data, method="posterior")
+    print(fit)
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), width_ratios=[3, 2], layout="constrained")
+    fit.plot(t_end="1978-02-10", ax=left)
+    left.set(title="The data, the forecast, and their predictive bands", ylabel="boys in bed")
+    right.plot(fit.draws["beta"], fit.draws["gamma"], ".", markersize=2, alpha=0.3)
+    right.set(title="The posterior", xlabel="transmission rate β (per day)", ylabel="recovery rate γ (per day)")
+    figure.savefig("boarding_school.png", dpi=120)
+    return fit
+
+
+if __name__ == "__main__":
+    study()

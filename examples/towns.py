@@ -22,7 +22,7 @@ def study(towns: int = 400, paths: int = 48) -> jaxepi.Result:
     result = jaxepi.simulate(jaxepi.Model(**tables), paths=paths, variables=["I"])
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
-    result.plot(kind="heatmap", ax=left)
+    result.plot(kind="heatmap", log=True, ax=left)
     left.set(title="Mean number infectious", ylabel="town, by distance from the first")
     dots = right.scatter(*places.T, s=people / 800, c=result.mean.sel(variable="I").idxmax("time"))
     right.set(xlabel="east (km)", ylabel="north (km)", aspect="equal")

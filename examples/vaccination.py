@@ -20,14 +20,14 @@ def study(paths: int = 4096) -> jaxepi.Result:
         outcomes={"cases": "total(infection) + total(breakthrough)", "admissions": "total(sum(admissions))"},
         quantiles=[0.025, 0.975],
     )
-    print("The change from no vaccination, with 95% intervals:", result.difference.outcomes, sep="\n")
+    print("Averted, with 95% intervals:", result.averted.outcomes, sep="\n")
 
     figure, (left, *right) = plt.subplots(1, 3, figsize=(12, 4), width_ratios=[2, 1, 1], layout="constrained")
     result.plot(ax=left)
-    result.difference.plot(kind="outcomes", ax=right)
+    result.averted.plot(kind="outcomes", ax=right)
     left.set(title=None, ylabel="people infectious")
     for ax in right:
-        ax.set_ylabel("change from no vaccination")
+        ax.set_ylabel("averted, with a 95% interval")
     figure.savefig("vaccination.png", dpi=120)
     return result
 

@@ -10,8 +10,8 @@ import jaxepi
 def study(accuracy: float = 0.005, paths: int = 16_384) -> jaxepi.Result:
     model = jaxepi.load(Path(__file__).with_suffix(".toml"))
     mean = jaxepi.simulate(model, outcomes=["final(I)"], accuracy=accuracy / 5).outcomes.mean.item()
-    square = {"variance": "(final(I) - centre)^2"}
-    result = jaxepi.simulate(model, params={"centre": mean}, outcomes=square, accuracy=accuracy, save_every=0.25)
+    square = {"variance": f"(final(I) - {mean})^2"}
+    result = jaxepi.simulate(model, outcomes=square, accuracy=accuracy, save_every=0.25)
     print(result.outcomes, {name: result.settings[name] for name in ("dt", "sampling", "paths")})
 
     schemes, steps = ["patankar", "euler", "nsfd"], [1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4]
@@ -20,12 +20,9 @@ def study(accuracy: float = 0.005, paths: int = 16_384) -> jaxepi.Result:
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     result.plot(variables=["I"], statistic="var", ax=left)
-    for scheme, rows in table.groupby("scheme"):
-        right.errorbar(
-            1e6 * rows["cost_per_path"], rows["var_error"], 2 * rows["var_error_sem"], fmt="o-", label=scheme
-        )
-    right.set(xscale="log", yscale="log", xlabel="cost of a path (µs)", ylabel="relative error of the variance")
-    right.legend()
+    table.work_precision(of="var", accuracy=accuracy, ax=right)
+    left.set(title="The variance of the number infectious")
+    right.set(title="What each scheme pays for it, by its step")
     figure.savefig("variance.png", dpi=120)
     return result
 

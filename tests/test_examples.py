@@ -7,15 +7,6 @@ import pytest
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def test_the_boarding_school_fit_agrees_with_stan(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    fitted = runpy.run_path(str(EXAMPLES / "boarding_school.py"))["fit"].summary()[["mean", "lower", "upper"]]
-    # Stan's figures have two decimals, and a sampling error of about 0.003.
-    assert fitted.loc["beta"].tolist() == pytest.approx([1.74, 1.64, 1.85], abs=0.015)
-    assert fitted.loc["gamma"].tolist() == pytest.approx([0.54, 0.45, 0.64], abs=0.015)
-    assert Path("boarding_school.png").exists()
-
-
 @pytest.fixture
 def study(tmp_path, monkeypatch):
     def run(name, **size):
@@ -42,10 +33,17 @@ def test_gamma_noise_widens_the_measles_reports(study):
 
 
 def test_vaccinating_children_averts_the_most_cases(study):
-    none, children, elderly = study("vaccination", paths=64).difference.outcomes.mean.sel(outcome="cases")
-    assert children < elderly < none == 0
+    none, children, elderly = study("vaccination", paths=64).averted.outcomes.mean.sel(outcome="cases")
+    assert children > elderly > none == 0
 
 
 def test_the_outbreak_reaches_far_towns_later(study):
     peaks = study("towns", towns=70, paths=8).mean.sel(variable="I").idxmax("time")
     assert peaks[:10].median() < peaks[-10:].median()
+
+
+def test_the_boarding_school_fit_agrees_with_stan(study):
+    fitted = study("boarding_school").summary()[["mean", "lower", "upper"]]
+    # Stan's figures have two decimals, and a sampling error of about 0.003.
+    assert fitted.loc["beta"].tolist() == pytest.approx([1.74, 1.64, 1.85], abs=0.015)
+    assert fitted.loc["gamma"].tolist() == pytest.approx([0.54, 0.45, 0.64], abs=0.015)

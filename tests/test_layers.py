@@ -9,7 +9,7 @@ import jaxepi
 LAYERS = [
     *("cli", "studies", "inference", "analysis", "engine.__init__", "engine.simulate", "engine.solve"),
     *("engine.accuracy", "engine.execution", "engine.planning", "engine.backends", "engine.kernel"),
-    *("results", "formats", "schemes", "dynamics", "model", "tables", "batches", "memory", "errors"),
+    *("results", "formats", "schemes", "dynamics", "model", "tables", "batches", "loading", "memory", "errors"),
 ]
 PACKAGE = Path(jaxepi.__file__).parent
 MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
@@ -67,3 +67,19 @@ def test_a_run_starts_without_the_slow_imports():
     """They load while the first kernel compiles."""
     code = "import sys; from jaxepi import load, simulate; print({'pandas', 'scipy', 'xarray'} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_loading_leaves_the_garbage_collector_as_it_was():
+    script = """
+import gc, jaxepi
+frozen = gc.get_freeze_count()
+jaxepi.ModelError
+assert gc.isenabled() and gc.get_freeze_count() == frozen
+gc.freeze()
+jaxepi.Model
+assert gc.isenabled() and gc.get_freeze_count() > 1000
+gc.disable()
+jaxepi.load
+assert not gc.isenabled()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

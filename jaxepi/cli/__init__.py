@@ -1,5 +1,7 @@
 """The command line: parse, call the library, print."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -15,6 +17,8 @@ USER_MISTAKE, INTERRUPTED = 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    if arguments is None:  # the process is ours, and need not search all of its modules for garbage as it ends
+        atexit.register(gc.freeze)
     try:
         from jaxepi.cli.commands import commands  # here, so that Ctrl-C while JAX loads is clean too
 

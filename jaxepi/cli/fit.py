@@ -6,8 +6,23 @@ from typing import Any
 import click
 
 from jaxepi.cli.cluster import with_scheduler
-from jaxepi.cli.options import dt_option, named, output_option, parsed, plot_option, scheme_option, time, with_model
-from jaxepi.errors import ModelError
+from jaxepi.cli.options import (
+    checkpoint_option,
+    dt_option,
+    keep_apart,
+    named,
+    noise_option,
+    output_option,
+    parsed,
+    plot_option,
+    reading_options,
+    scheme_option,
+    seed_option,
+    t_start_option,
+    time,
+    with_model,
+    workers_option,
+)
 from jaxepi.inference import fitting
 from jaxepi.model import Model
 from jaxepi.model.times import read_time
@@ -33,17 +48,15 @@ from jaxepi.model.times import read_time
 @click.option("--floor", type=float, default=0.0, help="What to add to each row's likelihood.")
 @scheme_option
 @dt_option
-@click.option("--noise", help="environmental, demographic, both or none.")
-@click.option("--t-start", callback=parsed(time), metavar="TIME", help="When to start: a number or a date.")
-@click.option("--seed", type=int, help="The random seed.")
-@click.option("--workers", type=int, help="How many threads; every core by default.")
+@noise_option
+@t_start_option
+@seed_option
+@workers_option
 @click.option("--time", help="The data's column of times.")
 @click.option("--day-first/--month-first", default=None, help="How to read a date such as 01/02/2024.")
-@click.option("--decimal", help="The data's decimal mark, where it is ambiguous.")
-@click.option("--encoding", help="The data's text encoding.")
-@click.option("--sheet", help="The data's sheet, in a workbook.")
+@reading_options("data")
 @click.option("--forecast", callback=parsed(time), metavar="TIME", help="Forecast until then.")
-@click.option("--checkpoint", metavar="PATH", help="A file that keeps the progress. The same command resumes from it.")
+@checkpoint_option
 @with_scheduler
 @output_option("--out", [".nc"], "the fit, with any forecast beside it as a .forecast.csv file")
 @plot_option
@@ -51,8 +64,7 @@ def fit(
     model: Model, data: str, prior: Any, forecast: Any, out: Path | None, plot: Path | None, **arguments: Any
 ) -> None:
     """Fit a model's [observations] to the table DATA, and print the estimates."""
-    if out and arguments["checkpoint"] and Path(arguments["checkpoint"]).expanduser().resolve() == out.resolve():
-        raise ModelError(f"--checkpoint: the output would overwrite {out}. Name another file, such as fit.ckpt.")
+    keep_apart(arguments["checkpoint"], out, plot)
     t_end = None if forecast is None else read_time(forecast, model.calendar)
     found = fitting.fit(model, data, priors={**model.priors, **(prior or {})}, **arguments)
     if out:

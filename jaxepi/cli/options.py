@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import reduce, wraps
 from pathlib import Path
 from typing import Any
 
@@ -131,9 +131,7 @@ def with_sweep(command: Command) -> Command:
         help="An axis of a grid.",
     )
     @click.option("--design", metavar="FILE", help="A table with a parameter point in each row.")
-    @click.option("--decimal", help="The design's decimal mark, where it is ambiguous.")
-    @click.option("--encoding", help="The design's text encoding.")
-    @click.option("--sheet", help="The design's sheet, in a workbook.")
+    @reading_options("design")
     @wraps(command)
     def sweeping(model: Model, sweep: Any, design: str | None, **options: Any) -> None:
         reading = {name: options.pop(name) for name in ("decimal", "encoding", "sheet")}
@@ -149,19 +147,33 @@ def with_sweep(command: Command) -> Command:
 
 def with_ensemble(command: Command) -> Command:
     """Adds the options that every simulating command passes on to `simulate`."""
-    options = [
-        click.option("--noise", help="environmental, demographic, both or none."),
-        click.option("--t-start", callback=parsed(time), metavar="TIME", help="When to start: a number or a date."),
+    return _stacked(
+        noise_option,
+        t_start_option,
         click.option("--t-end", callback=parsed(time), metavar="TIME", help="When to stop."),
         list_option("--by", read=lists, metavar="LISTS", help='The lists of strata to report by; "none" for totals.'),
         click.option("--paths", callback=parsed(number), metavar="N", help="How many paths."),
-        click.option("--seed", type=int, help="The random seed."),
-        click.option("--workers", type=int, help="How many threads; every core by default."),
+        seed_option,
+        workers_option,
         click.option("--backend", help="auto (the default), native or xla."),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+    )(command)
+
+
+def reading_options(table: str) -> Callable[[Command], Command]:
+    return _stacked(
+        click.option("--decimal", help=f"The {table}'s decimal mark, where it is ambiguous."),
+        click.option("--encoding", help=f"The {table}'s text encoding."),
+        click.option("--sheet", help=f"The {table}'s sheet, in a workbook."),
+    )
+
+
+def _stacked(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+def keep_apart(checkpoint: str | None, *outputs: Path | None) -> None:
+    if checkpoint and Path(checkpoint).expanduser().resolve() in [path.resolve() for path in outputs if path]:
+        raise ModelError(f"--checkpoint: the output would overwrite {checkpoint}. Name another file, such as run.ckpt.")
 
 
 def output_option(flag: str, suffixes: Sequence[str], content: str) -> Callable[[Command], Command]:
@@ -182,6 +194,15 @@ variables_option = list_option(
 )
 scheme_option = click.option(
     "--scheme", help="patankar (the default), nsfd, euler, rk4, theta_milstein, ssa, binomial, ..."
+)
+noise_option = click.option("--noise", help="environmental, demographic, both or none.")
+t_start_option = click.option(
+    "--t-start", callback=parsed(time), metavar="TIME", help="When to start: a number or a date."
+)
+seed_option = click.option("--seed", type=int, help="The random seed.")
+workers_option = click.option("--workers", type=int, help="How many threads; every core by default.")
+checkpoint_option = click.option(
+    "--checkpoint", metavar="PATH", help="A file that keeps the progress. The same command resumes from it."
 )
 dt_option = click.option("--dt", type=float, help="The longest step.")
 outcome_option = click.option(

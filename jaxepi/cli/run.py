@@ -7,7 +7,9 @@ import click
 
 from jaxepi.cli.cluster import with_scheduler
 from jaxepi.cli.options import (
+    checkpoint_option,
     dt_option,
+    keep_apart,
     list_option,
     named,
     names,
@@ -56,7 +58,7 @@ from jaxepi.results.files import outcomes_path
 @click.option("--baseline", help="The scenario to take from the others, path by path.")
 @click.option("--log", is_flag=True, help="Give the picture a logarithmic scale.")
 @click.option("--dtype", help="float64 or float32.")
-@click.option("--checkpoint", metavar="PATH", help="A file that keeps the progress. The same command resumes from it.")
+@checkpoint_option
 @with_scheduler
 @out_option
 @plot_option
@@ -64,9 +66,7 @@ def run(
     model: Model, out: Path | None, plot: Path | None, checkpoint: str | None, log: bool, draw: Any, **arguments: Any
 ) -> None:
     """Run an ensemble and print its statistics at the last save."""
-    outputs = [path.resolve() for path in (out, out and outcomes_path(out), plot) if path]
-    if checkpoint and Path(checkpoint).expanduser().resolve() in outputs:
-        raise ModelError(f"--checkpoint: the output would overwrite {checkpoint}. Name another file, such as run.ckpt.")
+    keep_apart(checkpoint, out, out and outcomes_path(out), plot)
     if draw and arguments["draws"]:
         raise ModelError("give --draw or --draws, not both.")
     result = simulate(model, checkpoint=checkpoint, **arguments | {"draws": draw or arguments["draws"]})

@@ -148,15 +148,17 @@ class Fit:
         """
         return forecast(self._search.problem, self.draws, self.settings["particles"], t_end, run)
 
-    def plot(self, path: PathLike | None = None, *, kind: str = "data", t_end: Time | None = None) -> Figure:
+    def plot(
+        self, path: PathLike | None = None, *, kind: str = "data", t_end: Time | None = None, ax: Any = None
+    ) -> Figure:
         """The "data" over the predictive band, as far as `t_end`; the chains' "traces"; or the draws in "pairs"."""
         from jaxepi.inference import plots  # matplotlib is slow to import
 
         require_known("kind of plot", [kind], ["data", "traces", "pairs"])
         if kind == "data":
             observed = [f"observed({name})" for name in self.data.values]
-            return plots.data_over_band(self.data, self.forecast(t_end, variables=observed), path)
-        return (plots.traces if kind == "traces" else plots.pairs)(self._dataset["draws"], self.model.name, path)
+            return plots.data_over_band(self.data, self.forecast(t_end, variables=observed), path, ax)
+        return (plots.traces if kind == "traces" else plots.pairs)(self._dataset["draws"], self.model.name, path, ax)
 
     def to_arviz(self) -> Any:
         arviz, posterior = require("arviz"), self._dataset["draws"].to_dataset("parameter")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import combinations, cycle
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,8 +16,8 @@ from jaxepi.results.plots.picture import Picture, bands_of
 from jaxepi.tables import PathLike
 
 
-def data_over_band(data: Observed, predicted: Result, path: PathLike | None) -> Figure:
-    picture, model = Picture(predicted, path, None, {}, "mean", None, False), predicted.model
+def data_over_band(data: Observed, predicted: Result, path: PathLike | None, given: Any) -> Figure:
+    picture, model = Picture(predicted, path, None, {}, "mean", given, False), predicted.model
     cells = []
     for name, observable in model.declared.observables.items():
         own = [dimension for dimension in model.strata if dimension in observable.over]
@@ -38,25 +39,25 @@ def data_over_band(data: Observed, predicted: Result, path: PathLike | None) -> 
     return picture.finish(figure, f"the data over the predicted median{caption}{panels_shown(len(cells))}")
 
 
-def traces(draws: xr.DataArray, title: str, path: PathLike | None) -> Figure:
+def traces(draws: xr.DataArray, title: str, path: PathLike | None, given: Any) -> Figure:
     names = draws["parameter"].values
-    figure, axes = panels(len(names), path)
+    figure, axes = panels(len(names), path, given=given)
     for ax, name in zip(axes, names):
         for chain, colour in zip(draws.sel(parameter=name).values, cycle(COLOURS)):
             ax.plot(chain, color=colour, linewidth=0.4, alpha=0.8)
         ax.set(xlabel="draw", ylabel=plain(name), xmargin=0)
-    return finish(figure, path, f"{title}: each chain's draws{panels_shown(len(names))}")
+    return finish(figure, path, f"{title}: each chain's draws{panels_shown(len(names))}" * (given is None))
 
 
-def pairs(draws: xr.DataArray, title: str, path: PathLike | None) -> Figure:
+def pairs(draws: xr.DataArray, title: str, path: PathLike | None, given: Any) -> Figure:
     """With one parameter, its histogram."""
     columns = {name: draws.sel(parameter=name).values.ravel() for name in draws["parameter"].values}
     cells = list(combinations(columns, 2))
-    figure, axes = panels(max(len(cells), 1), path, size=(2.9, 2.6))
+    figure, axes = panels(max(len(cells), 1), path, size=(2.9, 2.6), given=given)
     for ax, (x, y) in zip(axes, cells):
         ax.plot(columns[x], columns[y], ".", color=COLOURS[0], markersize=2, alpha=0.25, rasterized=True)
         ax.set(xlabel=plain(x), ylabel=plain(y))
     for name in () if cells else columns:
         axes[0].hist(np.asarray(columns[name]), 40, color=COLOURS[0])
         axes[0].set(xlabel=plain(name), ylabel="draws")
-    return finish(figure, path, f"{title}: the draws{panels_shown(len(cells))}")
+    return finish(figure, path, f"{title}: the draws{panels_shown(len(cells))}" * (given is None))

@@ -12,7 +12,8 @@ from jaxepi.model.stratified import is_matrix, matched, unpacked
 from jaxepi.model.times import read_times
 from jaxepi.model.values import file_entry, is_list, number_list, table
 from jaxepi.tables.dates import Calendar
-from jaxepi.tables.panel import TIME_HEADINGS, Panel, is_by_stratum, read_panel
+from jaxepi.tables.panel import Panel, is_by_stratum, read_panel
+from jaxepi.tables.series import TIME_NAME
 
 _FILE_KEYS = ["file", "column", "time", "start", "day_first", "blanks", "encoding", "decimal", "sheet"]
 
@@ -80,7 +81,7 @@ def _listed(times: np.ndarray, values: Any, strata: Strata, over: tuple[str, ...
 def _as_frame(labelled: Any, time: str | None) -> Any:
     labelled = labelled.to_series() if hasattr(labelled, "dims") else labelled
     frame = labelled.to_frame("value") if labelled.ndim == 1 else labelled
-    has_times = time in frame.columns or any(str(name).casefold() in TIME_HEADINGS for name in frame.columns)
+    has_times = time in frame.columns or any(TIME_NAME.fullmatch(str(name)) for name in frame.columns)
     return frame if has_times or any(frame.index.names) else frame.rename_axis("time")
 
 

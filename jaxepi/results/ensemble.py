@@ -7,7 +7,7 @@ import re
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-from jaxepi.errors import ModelError
+from jaxepi.errors import ModelError, quote
 from jaxepi.model import Model
 from jaxepi.results.statistics import NotRequested, Statistics
 
@@ -39,6 +39,31 @@ class Ensemble(Statistics):
         dataset = self._dataset[[*names, "steps", "step_size"]]
         renamed = dataset.rename({name: name.removeprefix(DIFFERENCE) for name in names})
         return type(self)(renamed.assign_attrs(less=self.settings["baseline"]))
+
+    @property
+    def averted(self) -> Self:
+        """A result of the baseline less each scenario, path by path."""
+        dataset = self.difference._dataset
+        for prefix in ("", OUTCOME):
+            sources = {"mean": "mean", "min": "max", "max": "min", "quantiles": "quantiles", "paths": "paths"}
+            found = {prefix + name: dataset.get(prefix + source) for name, source in sources.items()}
+            dataset = dataset.assign({name: 0 - array for name, array in found.items() if array is not None})
+        levels = [round(1 - level, 12) for level in self.settings["quantiles"]]
+        if levels:
+            dataset = dataset.assign_coords(quantile=levels).sortby("quantile")
+        settings = json.dumps(self.settings | {"quantiles": sorted(levels)})
+        return type(self)(dataset.assign_attrs(settings=settings, averted=1))
+
+    @property
+    def contrast(self) -> str:
+        """In words, what these are the differences of; or nothing."""
+        if not (baseline := self.subtracted):
+            return ""
+        return (
+            f"{quote(baseline)} less each scenario"
+            if "averted" in self._dataset.attrs
+            else f"each scenario less {quote(baseline)}"
+        )
 
     @property
     def subtracted(self) -> str | None:

@@ -6,6 +6,9 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from jaxepi.errors import ModelError
 from jaxepi.results.files import require_writable, whole_file
 from jaxepi.tables import PathLike
 
@@ -20,11 +23,24 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 
 
 def panels(
-    count: int, path: PathLike | None, columns: int | None = None, size: tuple[float, float] = (3.5, 2.6)
+    count: int,
+    path: PathLike | None,
+    columns: int | None = None,
+    size: tuple[float, float] = (3.5, 2.6),
+    given: Any = None,
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` axes, or the most that fit. Without a `path`, `plt.show()` shows it."""
+    """A figure with `count` axes, or the most that fit. Without a `path`, `plt.show()` shows it.
+
+    Axes that the user has `given` serve instead.
+    """
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    if given is not None:
+        axes = list(np.ravel(given))
+        if not all(isinstance(ax, Axes) for ax in axes) or len(axes) < count:
+            raise ModelError(f"ax: this picture needs {count} of matplotlib's Axes. Give more, or draw less.")
+        return axes[0].get_figure(root=True), axes[:count]
     count = min(count, MOST_PANELS)
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4)
     rows = math.ceil(count / columns)
@@ -60,16 +76,16 @@ def panels_shown(wanted: int) -> str:
     return f"; the first {MOST_PANELS} of {wanted} panels" if wanted > MOST_PANELS else ""
 
 
-def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[object], title: str | None = None) -> None:
-    """Beside the panels, where it hides nothing."""
-    figure.legend(
-        handles,
-        [plain(label) for label in labels],
-        title=title and plain(title),
-        loc="outside right center",
-        frameon=False,
-        fontsize=9,
-    )
+def legend(
+    figure: Figure, handles: Sequence[Any], labels: Sequence[object], title: str | None = None, given: Any = None
+) -> None:
+    """Beside the panels, where it hides nothing; or in the last of the axes that the user has `given`."""
+    texts = [plain(label) for label in labels]
+    style: dict[str, Any] = {"title": title and plain(title), "frameon": False, "fontsize": 9}
+    if given is None:
+        figure.legend(handles, texts, loc="outside right center", **style)
+    else:
+        np.ravel(given)[-1].legend(handles, texts, **style)
 
 
 def finish(figure: Figure, path: PathLike | None, title: str | None = None) -> Figure:

@@ -15,10 +15,8 @@ from jaxepi.tables.dates import Calendar
 from jaxepi.tables.header import Field, is_index
 from jaxepi.tables.labels import positions_in
 from jaxepi.tables.numbers import find_decimal_mark
-from jaxepi.tables.series import check_options, kept, likely_times, read_times
+from jaxepi.tables.series import TIME_HEADINGS, check_options, kept, likely_times, read_times
 from jaxepi.tables.stratified import Lists, cells_of, label_columns, refuse_repeated, require_every, value_column
-
-TIME_HEADINGS = ("t", "time", "times", "day", "days", "date", "dates")
 
 
 class Panel(NamedTuple):

@@ -21,9 +21,10 @@ from jaxepi.tables.numbers import (
 )
 from jaxepi.tables.text import PathLike, file_name
 
-_DATE_NAMES = r"dates?|datetime|timestamp|datum|fecha"
-TIME_NAME = re.compile(rf"(t|times?|days?|{_DATE_NAMES})( ?[(\[].*[)\]])?", re.IGNORECASE)
-_DATE_NAME = re.compile(rf"(?<![a-z])({_DATE_NAMES})(?![a-z])", re.IGNORECASE)
+_DATE_HEADINGS = ("date", "dates", "datetime", "timestamp", "datum", "fecha")
+TIME_HEADINGS = ("t", "time", "times", "day", "days", *_DATE_HEADINGS)
+TIME_NAME = re.compile(rf"({'|'.join(TIME_HEADINGS)})( ?[(\[].*[)\]])?", re.IGNORECASE)
+_DATE_NAME = re.compile(rf"(?<![a-z])({'|'.join(_DATE_HEADINGS)})(?![a-z])", re.IGNORECASE)
 _EXCEL_DAYS = (20_000, 80_000)  # 1954 to 2119
 
 

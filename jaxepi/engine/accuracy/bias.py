@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxepi.engine.accuracy.cancellation import sizes_of_terms
 from jaxepi.engine.accuracy.pilot import Pilot
-from jaxepi.engine.kernel.observations import Observations
+from jaxepi.engine.kernel.observations import TIME_TRACKERS, Observations
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import quote
 from jaxepi.model.expression import Expr, find, walk
@@ -142,7 +142,7 @@ def tracker_kinds(observations: Observations, outcome: Expr) -> list[str]:
 
 def reads_a_time(observations: Observations, outcome: Expr) -> bool:
     """Such as `peak_time`."""
-    return any(kind.endswith("_time") for kind in tracker_kinds(observations, outcome))
+    return any(kind in TIME_TRACKERS for kind in tracker_kinds(observations, outcome))
 
 
 def jumps(observations: Observations, outcome: Expr) -> bool:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.engine.kernel.observations import Observations
+from jaxepi.engine.kernel.observations import TIME_TRACKERS, Observations
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.model.evaluate import evaluator
 from jaxepi.model.expression import Expr, find, node, number, substitute, walk
@@ -28,7 +28,7 @@ def sizes_of_terms(settings: Settings, observed: Observations) -> tuple[list[flo
         kind, expr = observed.trackers[leaf.value]
         return (
             node("time")
-            if kind.endswith("_time")
+            if kind in TIME_TRACKERS
             else node("*", number(settings.span), expr)
             if kind == "total"
             else expr

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import warn
+from jaxepi.loading import uncollected
 from jaxepi.results import Result
 from jaxepi.results.ensemble import DIFFERENCE, OUTCOME
 from jaxepi.results.moments import Estimate
@@ -50,9 +51,10 @@ def loading_xarray() -> Iterator[None]:
     """It takes a second, with what it imports on first use, so it loads while the first kernel compiles."""
 
     def load() -> None:
-        import xarray as xr
+        with uncollected():
+            import xarray as xr
 
-        xr.Dataset({"values": ("label", np.zeros(1))}, {"label": ["a"]})
+            xr.Dataset({"values": ("label", np.zeros(1))}, {"label": ["a"]})
 
     with ThreadPoolExecutor(1) as meanwhile:
         if "xarray" not in sys.modules:

@@ -15,6 +15,7 @@ from jaxepi.model.parser import is_name
 from jaxepi.model.scope import before_events
 
 TRACKERS = ("peak", "peak_time", "trough", "trough_time", "total", "final", "first_time")
+TIME_TRACKERS = {"peak_time", "trough_time", "first_time"}
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from jaxepi.dynamics.past import Jumps, Lagged
 from jaxepi.dynamics.switching import at_instant, held, next_switch
 from jaxepi.dynamics.system import total
 from jaxepi.engine.kernel.events import Group, changed, is_due, next_times
-from jaxepi.engine.kernel.observations import Observations
+from jaxepi.engine.kernel.observations import TIME_TRACKERS, Observations
 from jaxepi.engine.kernel.random import Stream, u32
 from jaxepi.errors import ModelError
 from jaxepi.model.events import Event
@@ -154,7 +154,7 @@ class Stepper:
             elif kind == "first_time":
                 found = jnp.minimum(note, t.astype(system.dtype))
             else:
-                found = note[1] if kind.endswith("_time") else note[0] if kind == "peak" else -note[0]
+                found = note[1] if kind in TIME_TRACKERS else note[0] if kind == "peak" else -note[0]
             tracked[node("tracker", value=i, rank=0)] = found
         value = system.knowing(tracked).at(t, path.x)
         return [jnp.asarray(value(expr), system.dtype) for expr in self.observations.outcomes]
@@ -206,7 +206,7 @@ class Stepper:
                 note = jnp.where(value(expr) != 0, jnp.minimum(note, t.astype(system.dtype)), note)
             elif kind not in ("total", "final"):
                 now = jnp.asarray(value(expr), system.dtype) * (1 if kind.startswith("peak") else -1)
-                when = jnp.where(now > note[0], t.astype(system.dtype), note[1]) if kind.endswith("_time") else note[1]
+                when = jnp.where(now > note[0], t.astype(system.dtype), note[1]) if kind in TIME_TRACKERS else note[1]
                 note = jnp.maximum(now, note[0]), when
             notes.append(note)
         return self._checked(path)._replace(notes=tuple(notes))

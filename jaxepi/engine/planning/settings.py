@@ -48,6 +48,7 @@ class Settings:
     dt: float
     dt_given: bool
     saves: np.ndarray
+    save_every: float | None
     brownian_dt: float | None
     paths: int
     paths_given: bool
@@ -135,6 +136,7 @@ class Settings:
             dt=dt,
             dt_given=values.get("dt") is not None,
             saves=saves,
+            save_every=read("save_every", positive_number),
             brownian_dt=read("brownian_dt", positive_number),
             paths=paths,
             paths_given=values.get("paths") is not None,
@@ -191,7 +193,7 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """What a result says of how it was made. Its model holds the values, and its labels the sweep and saves."""
-        elsewhere = ("model", "points", "saves", "workers", "dt_given", "paths_given", "extrapolate")
+        elsewhere = ("model", "points", "saves", "save_every", "workers", "dt_given", "paths_given", "extrapolate")
         recorded = {name: value for name, value in vars(self).items() if name not in elsewhere}
         return {**recorded, "scheme": self.scheme.label, "draws": self.draws and self.draws.record}
 

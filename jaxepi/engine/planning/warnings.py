@@ -38,6 +38,13 @@ def warn_of_likely_mistakes(plan: Plan) -> None:
     ):
         warn(f"{model.place}: {ONE_PATH_FOR_ALL}, so their spread leaves out the noise. For a posterior, use draws=.")
 
+    every, last = settings.save_every, settings.saves[-2:]
+    if every and stepper.observations.restarted and len(settings.saves) > 2 and np.ptp(last) < (1 - 1e-6) * every:
+        warn(
+            f"{model.place}: flows are counted between saves, and the last interval is {np.ptp(last):.6g} long where "
+            f"the others are {every:g}. For whole intervals, end at t = {last[0]:g} or {last[0] + every:g}."
+        )
+
     if stepper.counts or equations.demographic:
         lone = [flow for flow in model.declared.flows if len(flow.change) == 1 and not (flow.route or flow.arrivals)]
         leaving = {flow.change[0][0] for flow in lone if flow.change[0][1] < 0}

@@ -44,7 +44,7 @@ def outcomes(picture: Picture, swept: str | None, scenarios: bool) -> Figure:
                 range(len(cells)), [plain(cell["scenario"]) for cell in cells], rotation=30 * (len(cells) > 3)
             )
             ax.set_xlim(-0.5, len(cells) - 0.5)
-        picture.label_values(ax, name, picture.statistic)
+        picture.label_values(ax, name, picture.unit())
     if swept and scenarios:
         picture.legend(figure, axes, handles, [cell["scenario"] for cell in cells], "scenario")
     caption = f"{picture.statistic} of {picture.paths:,} paths{caption}" if picture.paths > 1 else "one path"

@@ -21,6 +21,14 @@ from jaxepi.results.figures import finish, legend, panels, plain, time_label
 from jaxepi.results.statistics import Statistics
 from jaxepi.tables import PathLike
 
+_IN_WORDS = {
+    "var": "variance",
+    "std": "standard deviation",
+    "sem": "standard error",
+    "min": "minimum",
+    "max": "maximum",
+}
+
 
 @dataclass(frozen=True)
 class Picture:
@@ -63,12 +71,7 @@ class Picture:
         return array
 
     def panels(self, count: int, **options: Any) -> tuple[Figure, list[Axes]]:
-        if self.ax is None:
-            return panels(count, self.path, **options)
-        axes = list(np.ravel(self.ax))
-        if not all(isinstance(ax, Axes) for ax in axes) or len(axes) < count:
-            raise ModelError(f"ax: this picture needs {count} of matplotlib's Axes. For fewer, set variables or at.")
-        return axes[0].get_figure(root=True), axes[:count]
+        return panels(count, self.path, given=self.ax, **options)
 
     def label_time(self, ax: Axes) -> None:
         ax.set(xlabel="date" if self.result.model.calendar else time_label(self.result.model.time_unit), xmargin=0)
@@ -93,23 +96,20 @@ class Picture:
             _per_save(self.result.mean["time"].values, model.time_unit) if name in {*model.flows, *model.moves} else ""
         )
 
-    def unit(self, name: str) -> str:
-        kind = "size" if name in self.result.model.compartments else "amount" if self.per_save(name) else "value"
-        return f"{self.statistic} of " * (self.statistic != "mean") + kind + self.per_save(name).lstrip(",")
+    def unit(self, name: str = "") -> str:
+        kind = "value" if self.paths == 1 and self.statistic == "mean" else _IN_WORDS.get(self.statistic, "mean")
+        return kind + self.per_save(name).lstrip(",")
 
     def legend(
         self, figure: Figure, axes: Sequence[Axes], handles: Sequence[Any], labels: Sequence[str], title: str
     ) -> None:
-        if self.ax is None:
-            legend(figure, handles, labels, title)
-        else:
-            axes[-1].legend(handles, [plain(label) for label in labels], title=plain(title), frameon=False, fontsize=9)
+        legend(figure, handles, labels, title, None if self.ax is None else axes)
 
     def finish(self, figure: Figure, caption: str) -> Figure:
         """A user's own figure gets no title."""
         result = self.result
         held = "".join(f", {name} = {short(value)}" for name, value in self.at.items())
-        held += f", less {result.subtracted}" if result.subtracted else ""
+        held += f", {result.contrast}" * bool(result.contrast)
         scheme = result.settings["scheme"]
         method = scheme if scheme == "ssa" else f"{scheme}, dt = {float(result.step_size.max()):.3g}"
         return finish(
@@ -143,7 +143,6 @@ def _position(name: str, value: Any, labels: np.ndarray) -> int:
 
 
 def _per_save(times: np.ndarray, unit: str) -> str:
-    """A flow is saved as the amount moved since the save before."""
     gaps = np.diff(times)
     if not (len(gaps) and np.allclose(gaps, gaps[0])):
         return ", since the last save"

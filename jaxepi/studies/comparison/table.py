@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -42,24 +42,31 @@ class Comparison(pd.DataFrame):
             good &= self[f"{kind}_error"] + 2 * self[f"{kind}_error_sem"] <= accuracy
         return self[good].sort_values("cost_per_path", kind="stable").iloc[0] if good.any() else None
 
-    def work_precision(self, path: PathLike | None = None, accuracy: float | None = None) -> Figure:
-        """Draw error against cost, and write the picture to `path` if given. Steps that diverge are left out."""
+    def work_precision(
+        self, path: PathLike | None = None, accuracy: float | None = None, *, of: str | None = None, ax: Any = None
+    ) -> Figure:
+        """Draw error against cost, and write the picture to `path` if given. Steps that diverge are left out.
+
+        `of` chooses among the errors, as in `cheapest`, and `ax` has matplotlib's Axes for each.
+        """
+        require_known("measure of error", [of] if of else [], MEASURES)
         self._require_costs()
         rows = self[self["verdict"] != Verdict.DIVERGES].sort_values("dt")
         noisy = self.attrs.get("noise") != "none"
         kinds = [kind for kind in _TITLES if noisy and (rows[f"{kind}_error"] > 0).any()] or ["mean"]
-        figure, axes = panels(len(kinds), path, size=(3.6 if len(kinds) > 1 else 5, 3.2))
+        kinds = list(MEASURES[of]) if of else kinds
+        figure, axes = panels(len(kinds), path, size=(3.6 if len(kinds) > 1 else 5, 3.2), given=ax)
         schemes = list(dict.fromkeys(self["scheme"]))
         handles = []
-        for ax, kind in zip(axes, kinds):
-            ax.set(xscale="log", yscale="log", xlabel="seconds per path", ylabel=_TITLES[kind] if noisy else "error")
-            ax.tick_params(which="minor", labelbottom=False, labelleft=False)
-            handles = [_draw(ax, rows[rows["scheme"] == scheme], kind, i) for i, scheme in enumerate(schemes)]
+        for panel, kind in zip(axes, kinds):
+            panel.set(xscale="log", yscale="log", xlabel="seconds per path", ylabel=_TITLES[kind] if noisy else "error")
+            panel.tick_params(which="minor", labelbottom=False, labelleft=False)
+            handles = [_draw(panel, rows[rows["scheme"] == scheme], kind, i) for i, scheme in enumerate(schemes)]
             if accuracy is not None:
-                ax.axhline(accuracy, color="0.5", linestyle=":", linewidth=1)
-        legend(figure, handles, schemes)
+                panel.axhline(accuracy, color="0.5", linestyle=":", linewidth=1)
+        legend(figure, handles, schemes, given=None if ax is None else axes)
         title = 'work against precision. Labels give dt; a hollow point\'s verdict is not "converges"'
-        return finish(figure, path, f"{self.attrs.get('model', 'model')}: {title}")
+        return finish(figure, path, f"{self.attrs.get('model', 'model')}: {title}" * (ax is None))
 
     def _require_costs(self) -> None:
         if self["cost_per_path"].isna().any():

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxepi.engine.backends.base import Layout
 from jaxepi.engine.backends.xla.tile import Carry, Tile
+from jaxepi.engine.kernel.observations import TIME_TRACKERS
 from jaxepi.engine.kernel.program import Data, Program, Stretch
 from jaxepi.engine.kernel.step import FAILED, Stepper
 from jaxepi.engine.planning.plan import Plan
@@ -32,7 +33,7 @@ def obstacle(run: Stepper, keys: Sequence[str]) -> str | None:
     if any(event.condition for event in equations.events):
         return "an event with a condition fires at the end of a step"
     for kind, _ in observations.trackers:
-        if kind.endswith("_time"):
+        if kind in TIME_TRACKERS:
             return f"{kind}() moves a whole step at a time"
     if any(map(_jumps, walk(observations.outcomes))):
         return "an outcome holds a comparison or floor()"

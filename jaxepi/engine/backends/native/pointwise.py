@@ -23,6 +23,7 @@ class PointLoop:
     """`function(shared, *arrays)`, in double precision. Raises Unsupported."""
 
     def __init__(self, function: Callable[..., Any], shared: Packing, shapes: Sequence[tuple[int, ...]]) -> None:
+        self._tree: Any
         processor = this_processor()
         code, lanes = Code(_MOST_INSTRUCTIONS, None if processor.has_mask_registers else FLOAT64), processor.doubles
         count, of_shared, output, *inputs = Stored.packed(code.arguments, (3 + len(shapes),), INT64).load()
