@@ -59,6 +59,6 @@ def run(scale: float) -> Iterator[Row]:
     yield Row(
         f"R0 and the spectral radius of nipah on {side} × {side} points, against SciPy on {len(sample[0])}",
         times["loop"].seconds / times["ours"].seconds,
-        1,
+        5,
         f"{times['ours'].seconds * 1e3:.0f} ms against {times['loop'].seconds * 1e3:.0f} ms",
     )

@@ -1,18 +1,21 @@
-"""Against the last commit that had XLA alone: the time to trace and compile, and the speed with strata."""
+"""Against the last commit that had XLA alone: the time to compile, the speed with strata, and two commands."""
 
 import compileall
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import Row, require_agreement
+from benchmarks.harness import Row, race, require_agreement
 from benchmarks.suites.strata import seir
 from jaxepi.formats import catalog
 
 COMMIT, ROOT = "4b815be", Path(__file__).parents[2]
+COMMANDS = {"analyze nipah": r"\d\.\d{5}", "compare nipah": "converges|goes negative|diverges"}  # and what must agree
 SCRIPT = """
 import time, jax.numpy, xarray
 from jaxepi import Model, load, simulate
@@ -43,6 +46,16 @@ def run(scale: float) -> Iterator[Row]:
         for scheme in ("euler", "patankar", "binomial"):
             ours, theirs = _race(trees, f"Model(**{seir(16).to_dict()})", 2, scheme=scheme, paths=round(4096 * scale))
             yield Row(f"16-age SEIR, `{scheme}`, against {COMMIT}", theirs / ours, 1, f"{ours:.2f} and {theirs:.2f} s")
+        for command, agreed in COMMANDS.items() if scale == 1 else ():
+            ours, theirs = race({str(tree): partial(_printed, command, tree) for tree in trees}, 3, warm=False).values()
+            if not (found := re.findall(agreed, ours.answer)) or found != re.findall(agreed, theirs.answer):
+                raise SystemExit(f"{COMMIT} disagrees with jaxepi on `{command}`.")
+            detail = f"{ours.seconds:.1f} and {theirs.seconds:.1f} s"
+            yield Row(f"`jaxepi {command}`, over {COMMIT}", ours.seconds / theirs.seconds, 0.333, detail, at_most=True)
+
+
+def _printed(command: str, tree: Path) -> str:
+    return subprocess.check_output([sys.executable, "-m", "jaxepi", *command.split()], cwd=tree, text=True)
 
 
 def _race(trees: tuple[Path, Path], model: str, runs: int, **run: object) -> list[float]:

@@ -23,6 +23,7 @@ import jaxepi
 result = jaxepi.simulate(jaxepi.load({name!r}))
 print(result.mean[-1].values.tolist())
 """
+IMPORTS = "import jax, xarray; print([])"  # which no first result can beat
 THEIRS = """
 import jax
 jax.config.update("jax_enable_x64", True)
@@ -90,8 +91,16 @@ def run(scale: float) -> Iterator[Row]:
     compileall.compile_dir(Path(jaxepi.__file__).parent, quiet=1)  # as pip does for both; a checkout may lack it
     for name in MODELS if scale == 1 else MODELS[:3]:
         scripts = {"ours": OURS.format(name=name), "Diffrax": diffrax_script(jaxepi.load(name))}
+        scripts |= {"imports": IMPORTS} if name == MODELS[0] else {}
         timings = race({key: partial(in_a_new_process, script) for key, script in scripts.items()}, 3, warm=False)
-        ours, theirs = timings.values()
+        ours, theirs, *imports = timings.values()
+        for alone in imports:
+            yield Row(
+                f"Importing JAX and xarray alone, against Diffrax on `{name}`",
+                theirs.seconds / alone.seconds,
+                None,
+                f"{alone.seconds:.1f} s",
+            )
         require_agreement("Diffrax", theirs.answer, ours.answer, [0.1 * value + 1e-6 for value in ours.answer])
         detail = f"{ours.seconds:.1f} and {theirs.seconds:.1f} s"
-        yield Row(f"A first result on `{name}` against Diffrax", theirs.seconds / ours.seconds, 1, detail)
+        yield Row(f"A first result on `{name}` against Diffrax", theirs.seconds / ours.seconds, 2, detail)

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxepi.dynamics import arithmetic
 from jaxepi.dynamics.equations import Equations
@@ -187,10 +186,12 @@ class System:
             rate, change = jax.jvp(lambda y: self.full(self.at(t, y)(flow.rate)), (x,), (direction,))
             return jnp.sign(rate) * change
 
-        if not self.equations.strata:
-            return slope(1.0)
-        own = np.eye(self.equations.strata, dtype=bool)
-        return jnp.where(own, jax.vmap(slope)(own.astype(self.dtype)), 0).sum(0)
+        def in_stratum(stratum: jax.Array) -> jax.Array:
+            own = jnp.arange(self.equations.strata) == stratum
+            return jnp.where(own, slope(own.astype(self.dtype)), 0).sum()
+
+        # One at a time, or the memory would grow with the square of the strata.
+        return jax.lax.map(in_stratum, jnp.arange(self.equations.strata)) if self.equations.strata else slope(1.0)
 
 
 def carried(change: Change, links: Links | None, amount: Any) -> list[tuple[Change, Any]]:

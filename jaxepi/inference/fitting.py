@@ -113,7 +113,7 @@ def _top(search: Search, starts: int, with_prior: bool, own_step: bool) -> tuple
         if key not in plan.program.swept:
             raise ModelError(f"{plan.settings.model.place}: {quote(name)} has a prior, but nothing reads it.")
     roughly = with_prior and not search.problem.noisy
-    tops = search.evolve() if roughly else search.climb("search", search.starts(starts))
+    tops = search.evolve() if roughly else search.summits(search.starts(starts))
     if not np.isfinite(tops.heights).any():
         raise search.hopeless(search.filters(tops.free, 4))
     if own_step or search.problem.model.run.get("check_step"):

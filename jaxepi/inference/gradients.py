@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +24,7 @@ from jaxepi.inference.priors import Priors
 from jaxepi.inference.problem import Problem
 from jaxepi.inference.rounds import State
 
-_AT_ONCE, _MOST_STEPS, _TOLERANCE = 8, 400, 1e-7  # starts; and for each climb
+_AT_ONCE, _TOLERANCE = 8, 1e-7  # starts; and for each climb
 DRAWS_A_ROUND = 250
 
 
@@ -59,10 +59,13 @@ class Smooth:
         return list(in_order(run, items, threads))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"problem": self.problem, "priors": self.priors}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
+@dataclass(frozen=True, eq=False)
 class Climber(Smooth):
+    most_steps: int
+
     def __call__(self, _: range, state: State, number: int) -> State:
         """From each of the points `free`, with those parameters that are `held` left as they are."""
         count, arrays = len(state["free"]), (state["free"], state["held"])
@@ -89,7 +92,7 @@ class Climber(Smooth):
                 return -jnp.arcsinh(found), found
 
             solver = optimistix.BFGS(_TOLERANCE, _TOLERANCE)
-            found = optimistix.minimise(depth, solver, start, has_aux=True, max_steps=_MOST_STEPS, throw=False)
+            found = optimistix.minimise(depth, solver, start, has_aux=True, max_steps=self.most_steps, throw=False)
             return jnp.where(held, start, found.value), found.aux
 
         size = _AT_ONCE, len(self.priors)
@@ -150,6 +153,3 @@ class Nuts(Smooth):
             return jax.lax.scan(one, nuts.init(z), jax.random.split(key, DRAWS_A_ROUND))[1]
 
         return jax.jit(draw).lower(jax.random.key(0), self.centre, np.zeros(()), self.root).compile()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("problem", "priors", "centre", "root", "warmup")}

@@ -24,6 +24,7 @@ from jaxepi.inference.rounds import Rounds
 _TRIED, _TRIED_WITH_NOISE = 1024, 64  # points from the priors, of which the best are the starts
 _FURTHEST = 100  # on the free scale
 _CLIMBS = 4  # each afresh from where the last ended
+_MANY, _ROUGH_STEPS, _LAST_STEPS = 5, 64, 30  # parameters; steps in time; and then steps of BFGS
 _FEWEST_STEPS, _FEWEST_PARTICLES = 32, 100
 
 
@@ -44,10 +45,11 @@ class Search:
     iterations: int
     rounds: Rounds
     given_step: bool = False
+    most_steps: int = 400  # of BFGS, in one climb
 
     @cached_property
     def _climber(self) -> Climber:
-        return Climber(self.problem, self.priors)
+        return Climber(self.problem, self.priors, self.most_steps)
 
     def filters(self, free: np.ndarray, purpose: int, repeats: int = 1) -> Filtered:
         values = self.priors.values_at(free.repeat(repeats, 0))
@@ -93,6 +95,17 @@ class Search:
         swarms = self.rounds.run(stage, method, state, math.ceil(self.iterations / ITERATIONS_A_ROUND))["swarm"]
         spreads = np.array([np.atleast_2d(np.cov(swarm.T, ddof=0)) for swarm in swarms])
         return Tops(swarms.mean(1), self.logliks(swarms.mean(1), 1)[0], spreads, none > 0)
+
+    def summits(self, starts: np.ndarray) -> Tops:
+        """With many parameters the way up is long, so most of it is taken with long steps of a stable scheme."""
+        settings = self.problem.settings
+        dt = settings.span / _ROUGH_STEPS
+        if self.problem.noisy or len(self.priors) < _MANY or not settings.scheme.positive or dt < 4 * settings.dt:
+            return self.climb("search", starts)
+        rough = self.with_step(dt).climb("search with a longer step", starts)
+        near = np.where(np.isfinite(rough.heights)[:, None], rough.free, starts)
+        tops = replace(self, most_steps=_LAST_STEPS).climb("end of the search", near)
+        return self.climb("search", tops.free) if tops.rising[tops.heights > tops.heights.max() - 3].any() else tops
 
     def evolve(self) -> Tops:
         """Roughly the posterior's top, where chains begin. It needs no gradients, and so nothing more is compiled."""

@@ -118,15 +118,7 @@ def test_the_static_loops_of_an_accelerator(seed, monkeypatch):
     assert_equal_to_rounding(result, expected, 1e-6)  # XLA fuses the single-precision normals in another way
 
 
-LEFT_TO_XLA = pytest.mark.xfail(
-    raises=jaxepi.ModelError, strict=True, reason="Itô's correction needs batched products and gathers here."
-)
-
-
-@pytest.mark.parametrize(
-    "scheme",
-    ["binomial", "patankar", *slow("ssa", "euler", "nsfd"), pytest.param("rk4", marks=[pytest.mark.slow, LEFT_TO_XLA])],
-)
+@pytest.mark.parametrize("scheme", ["binomial", "patankar", *slow("ssa", "euler", "nsfd", "rk4")])
 def test_loops_over_many_strata(scheme):
     """With every feature whose arrays they must carry."""
     random, counts = np.random.default_rng(0), scheme in ("binomial", "ssa")

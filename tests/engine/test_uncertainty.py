@@ -156,6 +156,22 @@ def test_scenarios_from_the_file_with_starts_that_are_expressions(tmp_path):
     assert 'less "usual"' in repr(result) and 'less "usual"' in repr(result.difference)
 
 
+def test_what_is_averted_is_the_baseline_less_each_scenario(tmp_path):
+    run = {"paths": 64, "keep_paths": 64, "outcomes": ["final(X)"], "quantiles": [0.025, 0.5, 0.9], **END}
+    result = simulate(GROWTH, scenarios={"none": {}, "less": {"r": 0.1}}, baseline="none", **run)
+    result.averted.save(tmp_path / "averted.nc")
+    averted = jaxepi.open_result(tmp_path / "averted.nc")
+    assert averted.settings["quantiles"] == [0.1, 0.5, 0.975] and '"none" less each scenario' in repr(averted)
+    for found, each in ((averted, result), (averted.outcomes, result.outcomes)):
+        paths = each.paths.sel(scenario="none") - each.paths.sel(scenario="less")
+        expected = {name: getattr(paths, name)("path") for name in ("mean", "min", "max")}
+        expected |= {"var": paths.var("path", ddof=1), "paths": paths}
+        expected["quantiles"] = paths.quantile([0.1, 0.5, 0.975], "path").transpose(..., "quantile")
+        for name, values in expected.items():
+            xr.testing.assert_allclose(getattr(found, name).sel(scenario="less", drop=True), values)
+    averted.plot(tmp_path / "averted.png", kind="outcomes")
+
+
 def test_checkpoints_resume_them_and_know_them(tmp_path):
     run = {
         "draws": {"sigma": "uniform(0, 1)"},

@@ -28,6 +28,7 @@ def check(model, **arguments):
     [
         (SIR, {"t_end": 1, "sweep": {"day": [1, 2]}}, '"day" is swept, but nothing'),
         (EXACT, {"t_end": 1}, 'tests "I" with "=="'),
+        (SIR, {"t_end": 30, "save_every": 7, "variables": ["infection"]}, "is 2 long .* end at t = 28 or 35"),
     ],
 )
 def test_a_likely_slip_gets_a_warning(model, arguments, message):
@@ -40,6 +41,8 @@ def test_a_likely_slip_gets_a_warning(model, arguments, message):
     [
         (SIR, {"t_end": 365, "sweep": {"beta": [1, 2], "I": [1, 2]}}),
         (SIR, {"t_end": 3650, "dt": 10}),
+        (SIR, {"t_end": 30, "save_every": 7, "outcomes": ["total(infection)"]}),
+        (SIR, {"t_end": 0.7, "save_every": 0.1, "variables": ["infection"]}),
         (EXACT, {"t_end": 3650, "scheme": "ssa"}),
     ],
 )

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxepi
@@ -47,6 +48,20 @@ def test_the_estimate_its_interval_and_its_profile():
     profile = found.profile("rate")
     np.testing.assert_allclose(profile, [exact_loglik(rate) for rate in profile["rate"].values])
     assert jaxepi.loglik(found.model, CASES) == pytest.approx(found.loglik)
+
+
+@pytest.mark.slow
+def test_many_parameters_begin_with_long_steps_and_end_at_the_runs_own():
+    rates, times = dict(zip("abcde", [2.0, 3.0, 4.0, 5.0, 6.0])), np.array([0.25, 0.5, 4])
+    model = Model(
+        compartments=dict.fromkeys("ABCDE", 100),
+        parameters=dict.fromkeys(rates, 1),
+        flows={f"{name}_loss": f"{name.upper()} ->: {name} * {name.upper()}" for name in rates},
+        observations={f"{name}_seen": f"normal({name.upper()}, 1)" for name in rates},
+        priors=dict.fromkeys(rates, "lognormal(1, 1)"),
+    )
+    data = pd.DataFrame({"t": times} | {f"{name}_seen": 100 * np.exp(-rate * times) for name, rate in rates.items()})
+    assert jaxepi.fit(model, data, starts=4).params == pytest.approx(rates, rel=1e-4)
 
 
 def test_iterated_filtering_finds_the_same():
@@ -93,6 +108,9 @@ def test_a_saved_fit_opens_whole_and_draws_its_pictures(tmp_path):
     assert again.plot(tmp_path / "a.png", t_end=12).axes[0].lines[1].get_ydata().tolist() == CASES["cases"].tolist()
     assert len(again.plot(tmp_path / "b.png", kind="traces").axes[0].lines) == 4
     assert sum(bar.get_height() for bar in again.plot(tmp_path / "c.png", kind="pairs").axes[0].patches) == 4000
+    figure = Figure()
+    for kind, ax in zip(("data", "traces", "pairs"), figure.subplots(3)):
+        assert again.plot(kind=kind, ax=ax) is figure and ax.has_data() and not figure.get_suptitle()
     with pytest.raises(ModelError, match="not a saved fit"):
         jaxepi.open_fit(Path(__file__).parents[1] / "fixtures" / "format1.nc")
 

@@ -145,3 +145,10 @@ def test_a_long_chain_of_derived_values_resolves():
     derived = {f"d{i}": f"d{i + 1} + 1" for i in range(3000)} | {"d3000": "0"}
     model, points = changed(SEIR, derived=derived, compartments={"I": "d0"}).points()
     assert np.ravel(points.evaluator(model.values())(model.declared.starts[2])) == [3000]
+
+
+@pytest.mark.parametrize("heading", ["time", "Time (days)", "t [d]"])
+def test_an_inputs_times_are_a_frames_column_and_not_its_row_numbers(heading):
+    frame = pd.DataFrame({heading: [0, 10, 30], "work": [1, 0.5, 0.8]})
+    model = Model(compartments={"X": 0}, inputs={"u": {"values": frame, "column": "work"}})
+    assert model.series["u"].times.tolist() == [0, 10, 30]

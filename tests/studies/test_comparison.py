@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jaxepi
 from jaxepi.schemes import Scheme
@@ -85,6 +86,14 @@ def test_wrong_limits_are_found_whether_declared_or_not(table):
     assert set(rows(table, "patankar").verdict) == set(rows(table, "euler").verdict[:3]) == {"converges"}
     stratonovich = np.expm1(B**2 / 2) * np.exp(-(B**2) / 2)
     assert rows(table, "Heun()").mean_error.iloc[0] == pytest.approx(stratonovich, rel=0.05)
+
+
+def test_one_error_is_drawn_in_a_users_own_axes(table):
+    ax = Figure().subplots()
+    assert table.work_precision(of="var", ax=ax) is ax.figure and len(ax.get_legend().texts) == 4
+    assert ax.lines[0].get_ydata().tolist() == rows(table, "euler").sort_index().var_error.tolist()
+    with pytest.raises(jaxepi.ModelError, match="needs 3 of matplotlib's Axes"):
+        table.work_precision(ax=ax)
 
 
 def test_the_share_of_negative_paths_is_the_normal_tail():
