@@ -89,7 +89,7 @@ def test_wrong_limits_are_found_whether_declared_or_not(table):
 
 
 def test_one_error_is_drawn_in_a_users_own_axes(table):
-    ax = Figure().subplots()
+    table, ax = table.assign(cost_per_path=1e-8 * table.steps), Figure().subplots()
     assert table.work_precision(of="var", ax=ax) is ax.figure and len(ax.get_legend().texts) == 4
     assert ax.lines[0].get_ydata().tolist() == rows(table, "euler").sort_index().var_error.tolist()
     with pytest.raises(jaxepi.ModelError, match="needs 3 of matplotlib's Axes"):
