@@ -1,6 +1,8 @@
 """File systems that refuse things, and limits on memory."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -68,3 +70,30 @@ def test_the_guard_reads_the_cgroups_limit(content, tmp_path, monkeypatch):
     assert memory.free_bytes() == 5000
     with pytest.raises(ModelError, match="GB of memory"):
         simulate()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        'equilibrium(model, sweep={"beta": np.linspace(0.3, 2, 20_000)}).sel(variable="I")',
+        'simulate(model, 0.5, 0.25, scheme="theta_milstein", noise="demographic", paths=12_000, workers=8).mean',
+    ],
+    ids=["an analysis", "theta_milstein"],
+)
+def test_threads_that_all_call_lapack_do_not_deadlock(call):
+    """On two cores, so that a few calls fill XLA's pool."""
+    script = f"""
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+import jaxepi, numpy as np
+model = jaxepi.Model(
+    strata={{"age": range(7)}},
+    compartments={{"S": 900, "I": 100}},
+    parameters={{"beta": 0.5}},
+    flows={{"infection": "S -> I: beta * S * sum(I) / 7000", "recovery": "I ->: I / 5", "births": "-> S: 10"}},
+    disease={{"infected": ["I"], "new_infections": ["infection"]}},
+)
+assert (jaxepi.{call} > 0).all()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=240)

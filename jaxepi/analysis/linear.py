@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from jaxepi.analysis.pointwise import SMALL, Pointwise
+from jaxepi.dynamics.lanes import lane_by_lane
 
 _WORTH_COMPILING = 1024  # matrices
 _SQUARINGS = 56  # the last moves the answer by less than a rounding
@@ -120,8 +121,7 @@ def solve(matrix: jax.Array, sides: jax.Array) -> tuple[jax.Array, jax.Array]:
     """One system, traced: its solution for each column of `sides`, and pivots whose product is its determinant."""
     size = len(matrix)
     if size > SMALL:
-        factors, swaps = lu_factor(matrix)
-        return lu_solve((factors, swaps), sides), factors.diagonal() * jnp.where(swaps == jnp.arange(size), 1, -1)
+        return lane_by_lane(_solve_by_lapack)(matrix, sides)
     table, pivots, rows = jnp.hstack([matrix, sides]), [], np.arange(size)[:, None]
     for k in range(size):
         # Rows are swapped only for a poor pivot. Without a swap, small entries keep their relative accuracy.
@@ -134,3 +134,8 @@ def solve(matrix: jax.Array, sides: jax.Array) -> tuple[jax.Array, jax.Array]:
         top = top * (1 / top[k])
         table = jnp.where(rows == k, top, table - table[:, k : k + 1] * top)
     return table[:, size:], jnp.stack(pivots)
+
+
+def _solve_by_lapack(matrix: jax.Array, sides: jax.Array) -> tuple[jax.Array, jax.Array]:
+    factors, swaps = lu_factor(matrix)
+    return lu_solve((factors, swaps), sides), factors.diagonal() * jnp.where(swaps == jnp.arange(len(matrix)), 1, -1)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 T = TypeVar("T")
 
@@ -26,6 +27,11 @@ def seldom(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
 
     return lax.cond(in_any_lane(needed), chosen, lambda: otherwise)
+
+
+def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
+    """For calls to LAPACK. On a CPU a batch of them waits for XLA's own threads, so a few at once would deadlock."""
+    return lambda *arrays: lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
 
 
 def count_while(holds: Callable[[jax.Array], jax.Array], most: Any, limit: int) -> jax.Array:

@@ -45,6 +45,8 @@ class Draws:
             quantiles = {}
             for name, entry in given.items():
                 with located(quote(name)):
+                    if getattr(entry, "ndim", 0):
+                        raise ModelError("values that are already drawn go in a table: pass pandas.DataFrame(draws).")
                     quantiles[name] = quantile_function(entry)
             texts = {name: entry if isinstance(entry, str) else "a SciPy distribution" for name, entry in given.items()}
             return cls(texts, quantiles) if given else None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi import tables
-from jaxepi.errors import ModelError, located, require_known
+from jaxepi.errors import ModelError, located, require_known, warn
 from jaxepi.model.strata import Strata
 from jaxepi.model.stratified import is_matrix, matched, unpacked
 from jaxepi.model.times import read_times
@@ -29,6 +29,8 @@ class Series(NamedTuple):
 def input_table(entry: Any, folder: Path, strata: Strata, calendar: Calendar | None) -> dict[str, Any]:
     """An [inputs] entry with its file read in. By stratum, its `values` are over the time and then `over`."""
     entry = {"values": entry} if hasattr(entry, "to_numpy") else entry
+    if hasattr(entry, "get") and hasattr(entry.get("file"), "to_numpy"):
+        raise ModelError('"file" takes a path. Give a pandas or xarray object as { "values": frame, ... }.')
     keys = [*_FILE_KEYS, "times", "values", "interpolation", "over"]
     entry = table(entry, 'file = "mobility.csv", column = "work"', keys)
     interpolation = entry.pop("interpolation", "linear")
@@ -37,7 +39,8 @@ def input_table(entry: Any, folder: Path, strata: Strata, calendar: Calendar | N
     if entry.keys() == {"times", "values"}:
         panel = _listed(read_times(entry["times"], calendar), entry["values"], strata, over)
     elif hasattr(entry.get("values"), "to_numpy") and not entry.keys() & {"file", "times"}:
-        panel = read_panel(_as_frame(entry.pop("values"), entry.get("time")), strata.lists, over, calendar, **entry)
+        frame = _as_frame(entry.pop("values"), entry.get("time"))
+        panel = read_panel(frame, strata.lists, over, calendar, **entry)
     elif entry.keys() & {"times", "values"}:
         raise ModelError('give either a "file", or both "times" and "values".')
     else:
@@ -82,7 +85,16 @@ def _as_frame(labelled: Any, time: str | None) -> Any:
     labelled = labelled.to_series() if hasattr(labelled, "dims") else labelled
     frame = labelled.to_frame("value") if labelled.ndim == 1 else labelled
     has_times = time in frame.columns or any(TIME_NAME.fullmatch(str(name)) for name in frame.columns)
-    return frame if has_times or any(frame.index.names) else frame.rename_axis("time")
+    if hasattr(frame.index, "start_time"):  # periods, each of which counts from its start
+        frame = frame.set_axis(frame.index.start_time.rename(frame.index.name))
+    if has_times or any(frame.index.names):
+        return frame
+    if frame.index.dtype.kind in "iu":
+        warn(
+            "an input takes its times from an index of whole numbers with no name, which may only count its rows. "
+            'Give it a column of times or dates, or confirm it with .rename_axis("time").'
+        )
+    return frame.rename_axis("time")
 
 
 def series_of(entry: dict[str, Any], strata: Strata) -> Series:

@@ -38,7 +38,9 @@ def panels(
 
     if given is not None:
         axes = list(np.ravel(given))
-        if not all(isinstance(ax, Axes) for ax in axes) or len(axes) < count:
+        if others := [ax for ax in axes if not isinstance(ax, Axes)]:
+            raise ModelError(f"ax: expected matplotlib's Axes, but got a {type(others[0]).__name__}.")
+        if len(axes) < count:
             raise ModelError(f"ax: this picture needs {count} of matplotlib's Axes. Give more, or draw less.")
         return axes[0].get_figure(root=True), axes[:count]
     count = min(count, MOST_PANELS)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxepi.dynamics import State
+from jaxepi.dynamics.lanes import lane_by_lane
 from jaxepi.dynamics.system import total
 
 _MOST_JACOBIANS = 50
@@ -66,8 +66,16 @@ def _descend(residual: Function, y: State) -> _Search:
 
 def _by_lapack(linear: Function, like: State) -> Function:
     """The inverse of a linear function."""
-    factors = lu_factor(jax.jacfwd(lambda v: linear(like.unflatten(v)).flatten())(jnp.zeros_like(like.flatten())))
-    return lambda value: like.unflatten(lu_solve(factors, value.flatten()))
+    inverse = _inverse(jax.jacfwd(lambda v: linear(like.unflatten(v)).flatten())(jnp.zeros_like(like.flatten())))
+    return lambda value: like.unflatten(inverse @ value.flatten())
+
+
+@jax.custom_jvp
+def _inverse(matrix: jax.Array) -> jax.Array:
+    return lane_by_lane(jnp.linalg.inv)(matrix)
+
+
+_inverse.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
 
 
 def _by_entries(residual: Function, y: State) -> Function:

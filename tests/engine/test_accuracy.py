@@ -40,6 +40,12 @@ def test_the_accuracy_is_met_95_times_in_100(case, seeds):
     assert any(result.settings["extrapolated"] for result in results) == ("extrapolated" in case)
 
 
+def test_a_step_that_passes_once_its_pilot_has_grown_gets_no_warning():
+    model, outcome, truth, run = CASES["the probability of a peak"]
+    result = jaxepi.simulate(model, 2, outcomes=[outcome], seed=17, **run)
+    assert result.outcomes.mean.item() == pytest.approx(truth, rel=run["accuracy"])
+
+
 def test_it_reports_what_it_picked_and_that_gives_the_same_run():
     run = {"outcomes": ["final(X)"], "save_at": [2]}
     result = jaxepi.simulate(changed(GROWTH, run={"dt": 1e-4, "paths": 10}), accuracy=1e-3, **run)

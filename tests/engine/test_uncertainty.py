@@ -228,6 +228,7 @@ def test_warnings(run, message):
         ({"draws": {"k": "gamma(2)"}}, r"Write gamma\(shape, rate\)"),
         ({"draws": {"k": "uniform(2, 1)"}}, r"Check the arguments of uniform\(lo, hi\)"),
         ({"draws": {"k": [1, 2]}}, "expected a distribution"),
+        ({"draws": {"k": np.ones(3)}}, "pass pandas.DataFrame"),
         ({"draws": {"X": "normal(1, 1)"}}, 'draws, compartment "X": its start is -'),
         ({"draws": {"X": "uniform(5, 9)"}, "scheme": "binomial"}, "counts whole individuals"),
         ({"draws": {"k": "uniform(1, 2)"}, "sweep": {"k": [1]}}, '"k" is both swept and drawn'),

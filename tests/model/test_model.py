@@ -152,3 +152,16 @@ def test_an_inputs_times_are_a_frames_column_and_not_its_row_numbers(heading):
     frame = pd.DataFrame({heading: [0, 10, 30], "work": [1, 0.5, 0.8]})
     model = Model(compartments={"X": 0}, inputs={"u": {"values": frame, "column": "work"}})
     assert model.series["u"].times.tolist() == [0, 10, 30]
+
+
+def test_an_input_that_has_lost_its_dates_gets_a_warning_and_periods_count_from_their_starts():
+    def times(entry):
+        return Model(start="2021-01-01", compartments={"X": 0}, inputs={"u": entry}).series["u"].times.tolist()
+
+    column = pd.Series([1, 0.5, 0.8])
+    with pytest.warns(jaxepi.JaxepiWarning, match="may only count its rows"):
+        assert times(column) == [0, 1, 2]
+    assert times(column.rename_axis("time")) == [0, 1, 2]
+    assert times(column.set_axis(pd.period_range("2021-01-04", periods=3, freq="W"))) == [3, 10, 17]
+    with pytest.raises(ModelError, match='"values": frame'):
+        times({"file": column})

@@ -51,6 +51,8 @@ def _search(plan: Plan, devices: Sequence[Any], may_refine: bool) -> Choice:
         correction, plan, error = trial.correction(), trial.plan, trial.bias.step_error().value
         if correction:
             return Choice(with_paths_for(plan, correction[1], trial.sem.max()), StepReport(error, correction[0]))
+        if trial.passes:  # its pilot has grown meanwhile
+            break
         affordable = int(min(_MOST_STEPS / plan.schedule.steps, MOST_WORK / trial.run_work())) * may_refine
         # Extrapolation may come within reach at the next trial, and gains most at the longest step that allows it.
         stride = _STRIDE_TO_EXTRAPOLATE if trial.may_extrapolate() else _MOST_REFINEMENT
