@@ -38,7 +38,8 @@ def dask():
     # isort: split
     from distributed import Client
 
-    with Client(processes=False, protocol="inproc://", host="127.0.0.1", dashboard_address=None) as client:
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with Client(n_workers=1, threads_per_worker=1, **local) as client:
         there, here = (jaxepi.simulate(DECAY, 1, noise="demographic", executor=where) for where in (client, None))
     assert there.var.equals(here.var)
 
