@@ -4,6 +4,7 @@ from scipy import stats
 
 import jaxepi
 from jaxepi import JaxepiWarning, ModelError
+from jaxepi.engine.accuracy import trial
 from tests.engine.exact import DEATH, GROWTH, OUTBREAK, WALK
 from tests.fixtures.long_runs import assert_same_bits
 from tests.support import changed, slow
@@ -40,7 +41,8 @@ def test_the_accuracy_is_met_95_times_in_100(case, seeds):
     assert any(result.settings["extrapolated"] for result in results) == ("extrapolated" in case)
 
 
-def test_a_step_that_passes_once_its_pilot_has_grown_gets_no_warning():
+def test_a_step_that_passes_once_its_pilot_has_grown_gets_no_warning(monkeypatch):
+    monkeypatch.setattr(trial, "_WORTH_FOR_PROBABILITIES", trial._WORTH_EXTRAPOLATING)  # it grows to extrapolate
     model, outcome, truth, run = CASES["the probability of a peak"]
     result = jaxepi.simulate(model, 2, outcomes=[outcome], seed=17, **run)
     assert result.outcomes.mean.item() == pytest.approx(truth, rel=run["accuracy"])

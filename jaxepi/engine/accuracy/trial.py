@@ -19,6 +19,7 @@ _FIRST_PATHS, _USUAL_PATHS = 256, 4096  # of a pilot, and the fewest at which a 
 _PILOT_SHARE, _MOST_PILOT_WORK = 0.15, 1 << 30  # the first is of what the run would cost without more of the pilot
 _CORRECTION_SHARE = 0.2  # of the accuracy, for the standard error of a correction
 _MOST_CORRECTION, _WORTH_EXTRAPOLATING = 0.2, 1 << 26
+_WORTH_FOR_PROBABILITIES = 1 << 32  # as a last resort: their corrections are noisy, and could take them past 0 or 1
 _WORK_TO_START = 1 << 18  # a pilot, whatever its size
 _ASYMPTOTIC = 0.1  # a bias below this falls at its order
 
@@ -58,7 +59,8 @@ class Trial:
     def may_extrapolate(self) -> bool:
         settings = self.plan.settings
         everywhere = len(self.bias.pilot.points) == len(settings.points)
-        costly = self.run_work() * self.refinement() > _WORTH_EXTRAPOLATING
+        worth = _WORTH_FOR_PROBABILITIES if self._jumping.all() else _WORTH_EXTRAPOLATING
+        costly = self.run_work() * self.refinement() > worth
         return settings.extrapolate and settings.noisy and bool(settings.outcomes) and everywhere and costly
 
     def may_extrapolate_at(self, factor: int) -> bool:
