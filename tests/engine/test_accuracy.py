@@ -43,6 +43,7 @@ def test_the_accuracy_is_met_95_times_in_100(case, seeds):
 
 def test_a_step_that_passes_once_its_pilot_has_grown_gets_no_warning(monkeypatch):
     monkeypatch.setattr(trial, "_WORTH_FOR_PROBABILITIES", trial._WORTH_EXTRAPOLATING)  # it grows to extrapolate
+    monkeypatch.setattr(trial.Trial, "needs_no_further_pilot", lambda _: False)
     model, outcome, truth, run = CASES["the probability of a peak"]
     result = jaxepi.simulate(model, 2, outcomes=[outcome], seed=17, **run)
     assert result.outcomes.mean.item() == pytest.approx(truth, rel=run["accuracy"])

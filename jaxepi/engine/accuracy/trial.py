@@ -49,12 +49,16 @@ class Trial:
         return float(((1.05 * np.minimum(self.bound / self.allowed, 1e30)) ** (1 / orders)).max())
 
     def needs_no_further_pilot(self) -> bool:
-        """Whether to refine cautiously and trust the order. Counts share no paths, so no finer pilot tells more."""
+        """Whether to refine cautiously and trust the order.
+
+        Counts share no paths, so no finer pilot tells more. Of a probability it tells less, as fewer paths differ.
+        """
         if self.bound.max() > _ASYMPTOTIC:
             return False
         checked = (self.run_work() + 2 * self.bias.work(self.bias.paths)) * self.refinement() + _WORK_TO_START
         sharp = self.refinement() < 4 or self.bound.max() < 2 * self.value.max()
-        return self.plan.program.stepper.counts or (sharp and self.run_work() * self.refinement(True) <= checked)
+        blind = self.plan.program.stepper.counts or bool((self._jumping & (self._orders < 1)).all())
+        return blind or (sharp and self.run_work() * self.refinement(True) <= checked)
 
     def may_extrapolate(self) -> bool:
         settings = self.plan.settings
