@@ -46,7 +46,7 @@ def traces(draws: xr.DataArray, title: str, path: PathLike | None, given: Any) -
         for chain, colour in zip(draws.sel(parameter=name).values, cycle(COLOURS)):
             ax.plot(chain, color=colour, linewidth=0.4, alpha=0.8)
         ax.set(xlabel="draw", ylabel=plain(name), xmargin=0)
-    return finish(figure, path, f"{title}: each chain's draws{panels_shown(len(names))}" * (given is None))
+    return finish(figure, path, f"{title}: each chain's draws{panels_shown(len(names))}", given)
 
 
 def pairs(draws: xr.DataArray, title: str, path: PathLike | None, given: Any) -> Figure:
@@ -60,4 +60,4 @@ def pairs(draws: xr.DataArray, title: str, path: PathLike | None, given: Any) ->
     for name in () if cells else columns:
         axes[0].hist(np.asarray(columns[name]), 40, color=COLOURS[0])
         axes[0].set(xlabel=plain(name), ylabel="draws")
-    return finish(figure, path, f"{title}: the draws{panels_shown(len(cells))}" * (given is None))
+    return finish(figure, path, f"{title}: the draws{panels_shown(len(cells))}", given)

@@ -90,8 +90,9 @@ def legend(
         np.ravel(given)[-1].legend(handles, texts, **style)
 
 
-def finish(figure: Figure, path: PathLike | None, title: str | None = None) -> Figure:
-    if title:
+def finish(figure: Figure, path: PathLike | None, title: str | None = None, given: Any = None) -> Figure:
+    """A figure whose axes the user has `given` gets no title."""
+    if title and given is None:
         figure.suptitle(plain(title), fontsize=10, wrap=True)
     if path is not None:
         with whole_file(path) as scratch:

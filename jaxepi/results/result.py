@@ -99,8 +99,7 @@ class Result(Ensemble):
         lines = [
             f"{self.model.name}: {paths:,} path{'s' * (paths != 1)} of {settings['scheme']} "
             f"with {noise_in_words(settings['noise'])}{drawn}, seed {self.seed}"
-            + f"; {self.contrast}"
-            * bool(self.contrast),
+            + (f"; {self.contrast}" if self.contrast else ""),
             f"{int(self.steps.max()):,} steps of up to {longest:.4g} to t = {settings['t_end']:g}; "
             + ", ".join(f"{name} ({size:,})" for name, size in mean.sizes.items()),
             f"{int(self.negative.sum()):,} went negative, {int(self.failed.sum()):,} failed",

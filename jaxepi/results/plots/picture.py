@@ -106,15 +106,12 @@ class Picture:
         legend(figure, handles, labels, title, None if self.ax is None else axes)
 
     def finish(self, figure: Figure, caption: str) -> Figure:
-        """A user's own figure gets no title."""
         result = self.result
         held = "".join(f", {name} = {short(value)}" for name, value in self.at.items())
         held += f", {result.contrast}" * bool(result.contrast)
         scheme = result.settings["scheme"]
         method = scheme if scheme == "ssa" else f"{scheme}, dt = {float(result.step_size.max()):.3g}"
-        return finish(
-            figure, self.path, f"{result.model.name}{held}: {caption} ({method})" if self.ax is None else None
-        )
+        return finish(figure, self.path, f"{result.model.name}{held}: {caption} ({method})", self.ax)
 
 
 def short(value: Any) -> str:

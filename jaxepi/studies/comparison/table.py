@@ -66,7 +66,7 @@ class Comparison(pd.DataFrame):
                 panel.axhline(accuracy, color="0.5", linestyle=":", linewidth=1)
         legend(figure, handles, schemes, given=None if ax is None else axes)
         title = 'work against precision. Labels give dt; a hollow point\'s verdict is not "converges"'
-        return finish(figure, path, f"{self.attrs.get('model', 'model')}: {title}" * (ax is None))
+        return finish(figure, path, f"{self.attrs.get('model', 'model')}: {title}", ax)
 
     def _require_costs(self) -> None:
         if self["cost_per_path"].isna().any():
