@@ -7,6 +7,7 @@ import click
 from jaxepi.aliases import Argument
 from jaxepi.cli.cluster import with_scheduler
 from jaxepi.cli.options import (
+    SET_NAMES,
     checkpoint_option,
     dt_option,
     named,
@@ -14,16 +15,17 @@ from jaxepi.cli.options import (
     output_option,
     parsed,
     plot_option,
-    reading_options,
     refuse_overwriting_checkpoint,
     scheme_option,
     seed_option,
     t_start_option,
+    table_options,
     time,
     with_model,
     workers_option,
 )
 from jaxepi.inference.fit import fit as fit_model
+from jaxepi.inference.fit import priors_not_held
 from jaxepi.model import Model
 from jaxepi.model.times import read_time
 
@@ -52,9 +54,7 @@ from jaxepi.model.times import read_time
 @t_start_option
 @seed_option
 @workers_option
-@click.option("--time", help="The data's column of times.")
-@click.option("--day-first/--month-first", default=None, help="How to read a date such as 01/02/2024.")
-@reading_options("data")
+@table_options
 @click.option("--forecast", callback=parsed(time), metavar="TIME", help="Forecast until then.")
 @checkpoint_option
 @with_scheduler
@@ -72,7 +72,8 @@ def fit(
     """Fit a model's [observations] to the table DATA, and print the estimates."""
     refuse_overwriting_checkpoint(arguments["checkpoint"], out, plot)
     t_end = None if forecast is None else read_time(forecast, model.calendar)
-    found = fit_model(model, data, priors={**model.priors, **(prior or {})}, **arguments)
+    held = click.get_current_context().meta[SET_NAMES]
+    found = fit_model(model, data, priors={**priors_not_held(model, held), **(prior or {})}, **arguments)
     if out:
         found.save(out)
     click.echo(found)

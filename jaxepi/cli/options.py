@@ -102,6 +102,9 @@ def named(read: Callable[[str], Argument]) -> Callable[..., Argument]:
     return callback
 
 
+SET_NAMES = "jaxepi.set_names"  # the key under which the context of a command holds the names that --set gave
+
+
 def with_model(command: Command) -> Command:
     """Add MODEL, --scenario and --set to a command, which then gets `model` with both options applied."""
 
@@ -119,7 +122,9 @@ def with_model(command: Command) -> Command:
     def loading(model: str, scenario: str | None, values: dict[str, float] | None, **options: Argument) -> None:
         loaded, values = catalog.load(model, scenario), values or {}
         starts = {name: values.pop(name) for name in list(values) if split_subscript(name)[0] in loaded.compartments}
-        command(model=loaded.replace(params=values, initial=starts), **options)
+        model_to_use = loaded.replace(params=values, initial=starts)
+        click.get_current_context().meta[SET_NAMES] = [*values, *starts]
+        command(model=model_to_use, **options)
 
     return loading
 
@@ -170,6 +175,36 @@ def reading_options(table: str) -> Callable[[Command], Command]:
         click.option("--encoding", help=f"The {table}'s text encoding."),
         click.option("--sheet", help=f"The {table}'s sheet, in a workbook."),
     )
+
+
+def table_options(command: Command) -> Command:
+    """Add the options that say how to read a table of data, and give them to the command as `fit` takes them."""
+
+    @click.option("--time", multiple=True, help="The data's column of times. Give two for a year and a week or month.")
+    @click.option("--weeks", help="The calendar of numbered weeks: iso or mmwr.")
+    @click.option("--day-first/--month-first", default=None, help="How to read a date such as 01/02/2024.")
+    @click.option("--select", multiple=True, metavar="HEADING=VALUE", help="Keep the rows with this value. Repeatable.")
+    @click.option(
+        "--columns",
+        multiple=True,
+        metavar="NAME=HEADING",
+        callback=named(str),
+        help="An observation's heading.",
+    )
+    @click.option("--cumulative", multiple=True, metavar="NAME", help="A column that is a running total.")
+    @click.option("--missing", multiple=True, metavar="MARK", help="A further mark of a missing value.")
+    @reading_options("data")
+    @wraps(command)
+    def reading(*, time: Sequence[str], select: Sequence[str], **options: Argument) -> None:
+        chosen: dict[str, list[str]] = {}
+        for text in select:
+            heading, equals, value = text.partition("=")
+            if not equals:
+                raise ModelError(f"--select {quote(text)}: write it as HEADING=VALUE.")
+            chosen.setdefault(heading.strip(), []).append(value.strip())
+        command(time=time, select=chosen, **options)
+
+    return reading
 
 
 def _stacked(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:

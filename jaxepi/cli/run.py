@@ -39,6 +39,7 @@ from jaxepi.results.files import outcomes_path
 @with_sweep
 @outcome_option
 @save_every_option
+@click.option("--observe-every", type=float, help="The time between draws of observations, which are summed to saves.")
 @save_at_option
 @variables_option
 @list_option("--quantiles", read=numbers, metavar="LEVELS", help="Such as 0.05,0.95.")

@@ -19,7 +19,7 @@ from jaxepi.engine.ensemble import Ensemble, EnsembleRunner, PathParameters
 from jaxepi.engine.execution.checkpoint import claim_checkpoint
 from jaxepi.engine.execution.executors import check_executor, connect
 from jaxepi.engine.execution.fingerprint import Fingerprint
-from jaxepi.engine.planning.arguments import named_outcomes, resolve_settings
+from jaxepi.engine.planning.arguments import checked_observe_every, named_outcomes, resolve_settings
 from jaxepi.engine.planning.schedule import save_times
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.engine.planning.warnings import ONE_PATH_FOR_ALL
@@ -50,6 +50,7 @@ __all__ = [
     "cancelling_terms",
     "check_executor",
     "check_run",
+    "checked_observe_every",
     "checked_step",
     "claim_checkpoint",
     "connect",

@@ -134,7 +134,7 @@ def _scan_steps(
         step, label = step_and_label
         carry = tile.step(carry, step.stop, step.dt, step.parts)
         memory, output = record(memory, carry, label)
-        return (tile.after_save(carry, step.saved), memory), output
+        return (tile.after_stop(carry, step), memory), output
 
     (end, memory), outputs = lax.scan(take_step, (start, memory), (steps, labels))
     return end, memory, outputs

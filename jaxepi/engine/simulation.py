@@ -64,6 +64,7 @@ def simulate(
     extrapolate: bool | None = None,
     t_start: Time | None = None,
     by: Sequence[str] | None = None,
+    observe_every: float | None = None,
     draws: Mapping[str, object] | PathLike | ThirdPartyData | None = None,
     scenarios: Mapping[str, PlainData] | Sequence[str] | None = None,
     baseline: str | None = None,
@@ -92,6 +93,8 @@ def simulate(
             one point per row. Every point gets the same random numbers.
         save_every: The time between reports (about 200 of the steps are reported).
         save_at: The times to report, in place of `save_every`.
+        observe_every: Draw each observation that counts a flow this often, and report the sum of its draws since the
+            save before. By default it is drawn once for each save.
         variables: What to report: compartments (all of them), derived values, or flows, for the amount moved since
             the last report.
         outcomes: One number for each path, by name, as in {"peak": "peak(I)"}. An outcome is an expression of peak,

@@ -18,6 +18,32 @@ _IMPOSSIBLE = "{place}: {value:g} at t = {time:g} is impossible {where} {distrib
 _WORDINGS = {
     "impossible": _Wording(_IMPOSSIBLE, ". Allow for it in the model, or set floor."),
     "impossible_at_start": _Wording(_IMPOSSIBLE, ". Nothing has moved yet: set t_start earlier."),
+    "sparse_column": _Wording(
+        "{column} is reported every {length:.6g}, but its total({flow}) counts only from the row before",
+        ", whatever that row reports. If each value covers the whole period, write total({flow}, {length:.6g}).",
+    ),
+    "catching_up": _Wording(
+        "{column} is higher after each blank cell",
+        ", as if it covered the blank rows too, but total({flow}) counts only from the row before. If it does, remove "
+        "those rows. For a steady period, give its length, as in total({flow}, 7).",
+    ),
+    "gap": _Wording(
+        "{column} at t = {time:g} is taken to cover {gap:.6g}, where most rows cover {length:.6g}",
+        ", as total({flow}) counts from the row before. If a report is missing, write total({flow}, {length:.6g}).",
+    ),
+    "long_first_interval": _Wording(
+        "the first value of {column} is taken to cover {gap:.6g}, where later ones cover {length:.6g}",
+        ", as total({flow}) counts from t_start. If it is like the others, write total({flow}, {length:.6g}).",
+    ),
+    "before_the_start": _Wording(
+        "{column} at t = {time:g} covers {length:.6g}, which reaches back before the run starts",
+        ". Nothing moves before then, so set t_start to {start:g} or earlier.",
+    ),
+    "never_falls": _Wording(
+        "{column} hardly ever falls",
+        ", like a running total, but the model counts {flow} over each interval. If it is one, set "
+        "cumulative=[{column}].",
+    ),
     "collapsed": _Wording(
         "the filter collapsed",
         " onto one or two of {particles:,} particles at {collapsed_rows:,} of {rows:,} rows, first at t = {time:g}, "

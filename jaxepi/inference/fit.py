@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,14 +21,15 @@ from jaxepi.inference.extra import require
 from jaxepi.inference.filters.bootstrap import log_mean_exp
 from jaxepi.inference.fitted import Fit
 from jaxepi.inference.options import FitOptions
-from jaxepi.inference.posterior.data import DataSource
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.posterior.problem import InferenceProblem
+from jaxepi.inference.posterior.reading import DataSource
 from jaxepi.inference.samplers.base import NormalApproximation
 from jaxepi.inference.sampling import draw_chains
 from jaxepi.inference.search import covariance_at, find_maximum
 from jaxepi.model import Model
 from jaxepi.model.checks import table
+from jaxepi.model.strata.lists import without_subscript
 from jaxepi.tables import PathLike
 
 if TYPE_CHECKING:
@@ -60,7 +61,8 @@ def fit(
 
     Args:
         model: A model with an [observations] table.
-        data: A table's path or a DataFrame, with a column of times and a column for each observation.
+        data: A table's path or a DataFrame, with a column of times and a column for each observation. A dict
+            gives each observation a table of its own.
         method: "mle" for the maximum of the likelihood, which takes only its bounds and its starts from the priors, or
             "posterior" for draws from the posterior.
         priors: A distribution for each parameter to fit, as in {"beta": "lognormal(0, 1)"}, in place of the model's
@@ -117,7 +119,7 @@ def fit(
             identity = _fingerprint(problem, options, particles), _format_1_digest(problem, options, particles)
             driver = replace(driver, checkpoint=stack.enter_context(open_fit_checkpoint(checkpoint, *identity)))
         fitted = _run(problem, options, driver, particles_are_ours=particles is None)
-    for warning in fitted.warnings:
+    for warning in fitted.warnings[len(problem.findings) :]:  # those of the data came before the work
         warn(f"{model.place}: {warning}")
     return fitted
 
@@ -127,8 +129,7 @@ def _with_priors(problem: InferenceProblem, priors: object, run: Mapping[str, ob
     model = problem.model
     with located(f"{model.place}, priors"):
         if priors is None:
-            given = [cast(Mapping[str, object], run[key]) for key in ("params", "initial") if run.get(key) is not None]
-            chosen = {name: text for name, text in model.priors.items() if not any(name in own for own in given)}
+            chosen = priors_not_held(model, [*table(run.get("params"), ""), *table(run.get("initial"), "")])
         else:
             chosen = table(priors, '"beta": "lognormal(0, 1)"')
         if not chosen:
@@ -136,6 +137,11 @@ def _with_priors(problem: InferenceProblem, priors: object, run: Mapping[str, ob
     tables = model.to_dict()
     tables["priors"] = chosen
     return replace(problem, model=Model(**tables, source=model.source))
+
+
+def priors_not_held(model: Model, held: Collection[str]) -> dict[str, str]:
+    """Return the model's priors, but for those of the names that the user holds at a value, or of their strata."""
+    return {name: text for name, text in model.priors.items() if not {name, without_subscript(name)} & set(held)}
 
 
 def _run(problem: InferenceProblem, options: FitOptions, driver: Driver, particles_are_ours: bool) -> Fit:
@@ -161,7 +167,8 @@ def _report(posterior: Posterior, options: FitOptions, found: Estimates) -> Fit:
     problem = posterior.problem
     results = posterior.filter(found.point[None], streams.FINAL_LOGLIK, problem.repeats)
     loglik, standard_error = log_mean_exp(results.logliks)
-    findings = found.findings + diagnostics.check_filters(problem.data.times, results.ess, posterior.particles)
+    findings = [*problem.findings, *found.findings]
+    findings += diagnostics.check_filters(problem.data.times, results.ess, posterior.particles)
     if np.isinf(loglik):
         findings += results.impossible[:1]
     findings += diagnostics.check_gradients(problem)
@@ -177,6 +184,7 @@ def _fingerprint(problem: InferenceProblem, options: FitOptions, given_particles
     entries |= {"check_step": model.run.get("check_step"), "the list of priors": list(model.priors)}
     entries |= {f"the prior of {name}": text for name, text in model.priors.items()}
     entries |= {f"the data of {name}": values for name, values in problem.data.values.items()}
+    entries |= {f"the data beside {name}": values for name, values in problem.data.covariates.items()}
     return fingerprint_of(Posterior.from_problem(problem, options.particles).problem.settings).including(entries)
 
 
@@ -188,5 +196,7 @@ def _format_1_digest(problem: InferenceProblem, options: FitOptions, given_parti
 
     run = {name: value for name, value in problem.model.run.items() if name not in ("workers", "backend")}
     tables = problem.model.to_dict() | {"run": run}
+    for entry in tables.get("inputs", {}).values():
+        entry.pop("start", None)  # which format 1 did not know
     description = [tables, asdict(options), given_particles, problem.data.times, problem.data.values]
     return hashlib.sha256(json.dumps(description, default=spelled).encode()).hexdigest()

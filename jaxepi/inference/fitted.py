@@ -24,7 +24,7 @@ from jaxepi.errors import ModelError, require_known
 from jaxepi.inference.estimates import Estimates
 from jaxepi.inference.extra import require
 from jaxepi.inference.findings import Finding, findings_in_text
-from jaxepi.inference.forecast import forecast
+from jaxepi.inference.forecasting.forecast import forecast
 from jaxepi.inference.options import FitOptions
 from jaxepi.inference.posterior.data import ObservedData
 from jaxepi.inference.posterior.posterior import Posterior
@@ -91,6 +91,8 @@ class Fit:
         for k, name in enumerate(problem.model.observations):
             arrays[f"data_{k}"] = ("time", f"cell_{k}"), problem.data.values[name]
             arrays[f"lines_{k}"] = ("time", f"cell_{k}"), problem.data.lines[name]
+            if name in problem.data.covariates:
+                arrays[f"covariates_{k}"] = (f"covariate_{k}", "time", f"cell_{k}"), problem.data.covariates[name]
         labels = {
             "column": list(estimates.columns),
             "parameter": list(problem.model.priors),
@@ -103,6 +105,7 @@ class Fit:
             "warnings": [finding.message for finding in estimates.findings],
             "findings": [asdict(finding) for finding in estimates.findings],
             "source": problem.data.source,
+            "places": problem.data.places,
         }
         attributes = {
             _FORMAT.version_attribute: _FORMAT.version,
@@ -153,7 +156,10 @@ class Fit:
         names = list(self._fitted.observations)
         values = {name: self._dataset[f"data_{k}"].values for k, name in enumerate(names)}
         lines = {name: self._dataset[f"lines_{k}"].values for k, name in enumerate(names)}
-        return ObservedData(self.settings["source"], self._dataset["time"].values, values, lines)
+        stored = {name: self._dataset.get(f"covariates_{k}") for k, name in enumerate(names)}
+        covariates = {name: array.values for name, array in stored.items() if array is not None}
+        places = {name: (source, heading) for name, (source, heading) in self.settings.get("places", {}).items()}
+        return ObservedData(self.settings["source"], self._dataset["time"].values, values, lines, covariates, places)
 
     def summary(self) -> pd.DataFrame:
         """Return a table with a row for each fitted parameter.
@@ -187,8 +193,9 @@ class Fit:
         Args:
             t_end: The time or the date at which to stop. The default is the last row of the data.
             **run: `scenarios`, whose changes begin where the data end, and `baseline`; `paths` (1,000) and `seed`;
-                `save_every` (the usual gap between rows) or `save_at`; and `variables`, `outcomes`, `quantiles` and
-                `keep_paths`. Each is as in `simulate`.
+                `save_every` (the usual gap between rows) or `save_at`; `observe_every` (that gap too, so that daily
+                counts are drawn daily and summed to weekly saves); and `variables`, `outcomes`, `quantiles` and
+                `keep_paths`, whose paths are real trajectories. Each is as in `simulate`.
 
         Returns:
             A `Result` of the observations and the compartments, with their medians and their 50% and 95% intervals.

@@ -14,9 +14,10 @@ from jaxepi.errors import located, quietly, warn
 from jaxepi.inference import streams
 from jaxepi.inference.diagnostics import check_filters
 from jaxepi.inference.filters.bootstrap import ParticleFilters, log_mean_exp, spread_filters
+from jaxepi.inference.filters.genealogy import Genealogy
 from jaxepi.inference.findings import Finding
-from jaxepi.inference.posterior.data import DataSource
 from jaxepi.inference.posterior.problem import InferenceProblem
+from jaxepi.inference.posterior.reading import DataSource
 from jaxepi.model import Model
 from jaxepi.model.checks import whole_number
 from jaxepi.model.variation.draws import Draws
@@ -47,7 +48,8 @@ def loglik(
 
     Args:
         model: A model with an [observations] table.
-        data: A table's path or a DataFrame, with a column of times and a column for each observation.
+        data: A table's path or a DataFrame, with a column of times and a column for each observation. A dict
+            gives each observation a table of its own.
         params: Values of parameters in place of the model's.
         sweep: Lists of values by parameter, or a table of points, as in `simulate`.
         particles: The number in each filter. More lower both the bias and the standard error. The default is 2,000.
@@ -55,8 +57,11 @@ def loglik(
         floor: A small number that is added to each row's likelihood, so that no row is impossible.
         executor: A Dask client, whose workers then share the filters.
         **run: `scheme`, `noise`, `dt`, `check_step`, `t_start`, `initial`, `seed`, `workers` and `backend`, as in
-            `simulate`. For the table: `time`, the heading of its times; `day_first`, whether 01/02/2024 is in
-            February; `decimal`, its decimal mark; `encoding`, that of a text file; and `sheet`, that of a workbook.
+            `simulate`. For the table: `select`, the rows to keep, as in {"state": "Ohio"}; `columns`, the heading of
+            each observation; `cumulative`, the columns that are running totals; `missing`, further marks of a missing
+            value; `time`, the heading of its times, or those of a year and a week or month; `weeks`, "iso" or "mmwr";
+            `day_first`, whether 01/02/2024 is in February; `decimal`, its decimal mark; `encoding`, that of a text
+            file; and `sheet`, that of a workbook.
 
     Returns:
         An array over the dimensions of the sweep, with the standard errors as its coordinate `sem`.
@@ -110,12 +115,13 @@ def particle_filter(
 
     Args:
         model: A model with an [observations] table.
-        data: A table's path or a DataFrame, with a column of times and a column for each observation.
+        data: A table's path or a DataFrame, with a column of times and a column for each observation. A dict
+            gives each observation a table of its own.
         particles: The size of the filter. More give steadier statistics. The default is 2,000.
         floor: A small number that is added to each row's likelihood, so that no row is impossible.
         variables: What to report, as in `simulate`. The default is every compartment.
         quantiles: The levels of the quantiles to report, such as [0.05, 0.95].
-        keep_paths: How many particles to report singly. They are particles at each time, and not trajectories.
+        keep_paths: How many trajectories to report. Each follows the ancestors of a particle at the last row.
         **run: `params`, and the further arguments of `loglik` for the run and for reading the table.
 
     Returns:
@@ -137,21 +143,27 @@ def particle_filter(
     particles = problem.particles(particles, _PARTICLES)
     with quietly():
         report = resolve_settings(
-            problem.model,
+            problem.model_with_data,
             paths=particles,
             save_at=problem.data.times,
             variables=variables,
             quantiles=quantiles,
             keep_paths=keep_paths,
         )
-    builder = ResultBuilder(report)
+    builder, genealogy = ResultBuilder(report), Genealogy(particles)
     problem = replace(problem, variables=tuple(report.outputs.variables))
 
     with ParticleFilters(problem, range(1), particles, problem.seed(streams.LIKELIHOOD), {}) as running:
         for _ in problem.data.times:
             values = running.advance()
             reported = values[None, len(problem.density.variables) :, :, None]  # at one time, and at one point
-            builder.add_saves(reported[..., running.resample(values)])
+            ancestors = running.resample(values)
+            builder.add_saves(reported[..., ancestors])
+            if report.outputs.keep_paths:
+                genealogy.add(reported[0], ancestors)
+    if report.outputs.keep_paths:
+        generator = np.random.default_rng(problem.seed(streams.KEPT_PARTICLES))
+        builder.keep(genealogy.trajectories(generator.choice(particles, report.outputs.keep_paths, replace=False)))
     results = running.results()
     _warn_of_trouble(problem, particles, results.logliks, results.ess, results.impossible)
     dataset = builder.result(running.ensemble.backend).to_xarray().drop_vars("std")

@@ -39,6 +39,7 @@ MCMC_FILTERS = SeedStream((7,))
 NORMAL_DRAWS = SeedStream((8,))  # around a maximum-likelihood estimate
 FORECAST = SeedStream((9,))
 EVOLUTION = SeedStream((10,))
+KEPT_PARTICLES = SeedStream((11,))
 
 
 def curvature_filters(batch: int) -> SeedStream:

@@ -6,26 +6,34 @@ A user gives an input as lists, as a file or as a pandas or xarray object. The m
     values          Nested lists over the times, and then over each list of strata in `over`
     interpolation   "linear" or "step"
     over            The lists of strata that it varies over, if any
+    start           The date at t = 0, if the times were dates and the model has no start of its own
+
+A model without a start has one such day 0 for all its inputs, and for the data that it is fitted to.
 """
 
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi.aliases import Numeric, PlainData, ThirdPartyData
-from jaxepi.errors import ModelError, located, require_known, warn
+from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model.checks import file_entry, is_list, number_list, table
 from jaxepi.model.strata.lists import Strata
 from jaxepi.model.strata.matching import match_axes, numbers_and_axes
 from jaxepi.model.strata.values import Over, is_matrix
-from jaxepi.model.times import read_times
-from jaxepi.tables import read_series
-from jaxepi.tables.dates import Calendar
-from jaxepi.tables.panel import Panel, is_by_stratum, read_panel
+from jaxepi.model.times import date_as_text, days_as_times, read_times
+from jaxepi.tables.columns import title_of
+from jaxepi.tables.dates import Calendar, read_start
+from jaxepi.tables.options import TABLE_OPTIONS, TableOptions
+from jaxepi.tables.panel import Panel, SeriesOptions, is_by_stratum, read_panel
+from jaxepi.tables.series import read_one_series
 from jaxepi.tables.times import TIME_HEADING_PATTERN
 
-_FILE_KEYS = ["file", "column", "time", "start", "day_first", "blanks", "encoding", "decimal", "sheet"]
+_KEYS = ["file", "column", "start", "blanks", *TABLE_OPTIONS, "times", "values", "interpolation", "over"]
 
 
 class Series(NamedTuple):
@@ -39,32 +47,99 @@ class Series(NamedTuple):
     slopes: Numeric
 
 
-def input_table(given: ThirdPartyData, folder: Path, strata: Strata, calendar: Calendar | None) -> dict[str, PlainData]:
-    """Return a user's entry of [inputs] in the form that the model's tables hold."""
+class _ReadInput(NamedTuple):
+    """An input whose dates have not yet been lined up with those of the others."""
+
+    panel: Panel
+    interpolation: str
+    stated_start: datetime | None  # the day 0 that its entry gives
+
+
+def input_tables(
+    entries: Mapping[str, ThirdPartyData], folder: Path, strata: Strata, calendar: Calendar | None, time_unit: str
+) -> dict[str, dict[str, PlainData]]:
+    """Return a user's entries of [inputs] in the form that the model's tables hold."""
+    inputs = {}
+    for name, given in entries.items():
+        with located(f"input {quote(name)}"):
+            inputs[name] = _read_input(name, given, folder, strata, calendar)
+    stated = {read.stated_start for read in inputs.values() if read.stated_start}
+    earliest = min((read.panel.day_zero for read in inputs.values() if read.panel.day_zero), default=None)
+
+    tables = {}
+    for name, (panel, interpolation, day_zero) in inputs.items():
+        if panel.day_zero and earliest:
+            if day_zero is None and len(stated) > 1:
+                raise ModelError(f"input {quote(name)}: the other inputs have different starts. Give it a start too.")
+            day_zero = day_zero or min(stated, default=earliest)
+            series = [(days_as_times(days, panel.day_zero, day_zero, time_unit), own) for days, own in panel.series]
+            panel = panel._replace(series=series)
+        tables[name] = _on_common_times(panel, strata, interpolation)
+        if day_zero:
+            tables[name]["start"] = date_as_text(day_zero)
+    return tables
+
+
+def day_zero_of(inputs: Mapping[str, Mapping[str, PlainData]]) -> datetime | None:
+    """Return the date from which a model's inputs count, or None if none has dates. Raise ModelError if they differ."""
+    starts = sorted({entry["start"] for entry in inputs.values() if "start" in entry})
+    if len(starts) > 1:
+        raise ModelError(
+            f"the model's inputs count from {starts[0]} and from {starts[1]}, so these dates have no day 0. "
+            "Give the model one start."
+        )
+    return read_start(starts[0], None) if starts else None
+
+
+def _read_input(
+    name: str, given: ThirdPartyData, folder: Path, strata: Strata, calendar: Calendar | None
+) -> _ReadInput:
     if _is_labelled_array(given):
         given = {"values": given}
     if hasattr(given, "get") and _is_labelled_array(given.get("file")):
         raise ModelError('"file" takes a path. Give a pandas or xarray object as { "values": frame, ... }.')
-    keys = [*_FILE_KEYS, "times", "values", "interpolation", "over"]
-    entry = table(given, 'file = "mobility.csv", column = "work"', keys)
+    entry = table(given, 'file = "mobility.csv", column = "work"', _KEYS)
     interpolation = entry.pop("interpolation", "linear")
     require_known("interpolation", [interpolation], ["linear", "step"])
     over = strata.checked_names(entry.pop("over")) if "over" in entry else None
 
-    if entry.keys() == {"times", "values"}:
-        panel = _from_lists(read_times(entry["times"], calendar), entry["values"], strata, over)
-    elif _is_labelled_array(entry.get("values")) and not entry.keys() & {"file", "times"}:
-        frame = _as_frame(entry.pop("values"), entry.get("time"))
-        panel = read_panel(frame, strata.lists, over, calendar, **entry)
-    elif entry.keys() & {"times", "values"}:
-        raise ModelError('give either a "file", or both "times" and "values".')
+    if entry.keys() - {"start"} == {"times", "values"}:
+        stated_start = read_start(entry.get("start"), None)
+        times = read_times(entry["times"], None if stated_start else calendar)
+        panel = _from_lists(times, entry["values"], strata, over)
+        if calendar and stated_start:  # its times were counted before the model had a start
+            shift = calendar.time_of(stated_start)
+            panel, stated_start = panel._replace(series=[(times + shift, own) for times, own in panel.series]), None
     else:
-        path, options = file_entry(entry, folder)
-        panel = _from_file(path, options, strata, over, calendar)
+        panel = _from_table(name, entry, folder, strata, over, calendar)
+        stated_start = panel.day_zero if "start" in entry else None
     if over is not None and sorted(over) != sorted(panel.over):
         has = f"is over {strata.in_words(panel.over)}" if panel.over else "has one series"
         raise ModelError(f"it {has}, and needs to be over {strata.in_words(over)}.")
-    return _on_common_times(panel, strata, interpolation)
+    return _ReadInput(panel, interpolation, stated_start)
+
+
+def _from_table(
+    name: str, entry: dict[str, PlainData], folder: Path, strata: Strata, over: Over | None, calendar: Calendar | None
+) -> Panel:
+    """Read an input from a file, or from a pandas or xarray object."""
+    if _is_labelled_array(entry.get("values")) and not entry.keys() & {"file", "times"}:
+        options = _series_options(name, entry, entry["values"], strata)
+        return read_panel(_as_frame(entry["values"], options.table.time), strata.lists, over, calendar, options)
+    if entry.keys() & {"times", "values"}:
+        raise ModelError('give either a "file", or both "times" and "values".')
+    path, _ = file_entry(entry, folder)
+    return _from_file(path, _series_options(name, entry, path, strata), strata, over, calendar)
+
+
+def _series_options(name: str, entry: Mapping[str, PlainData], source: object, strata: Strata) -> SeriesOptions:
+    with located(title_of(source)):
+        options = TableOptions.from_arguments(entry)
+        require_known("name in columns:", options.columns, [name, *strata.lists])
+        column = entry.get("column", options.columns.get(name))
+        options = replace(options, columns={key: own for key, own in options.columns.items() if key != name})
+        heading = None if column is None else str(column)
+        return SeriesOptions(options, heading, entry.get("start"), entry.get("blanks", "error"), name)
 
 
 def series_of(entry: dict[str, PlainData], strata: Strata) -> Series:
@@ -102,17 +177,18 @@ def _on_common_times(panel: Panel, strata: Strata, interpolation: str) -> dict[s
 
 
 def _from_file(
-    path: Path, options: dict[str, PlainData], strata: Strata, over: Over | None, calendar: Calendar | None
+    path: Path, options: SeriesOptions, strata: Strata, over: Over | None, calendar: Calendar | None
 ) -> Panel:
     """Read one series if the file can be read so, and otherwise one for each stratum."""
     # With one list of strata, a lone column counts as one series even if it is named like a label.
-    if not over and (len(strata.lists) < 2 or "column" in options or not is_by_stratum(path, strata.lists, options)):
+    may_be_one = len(strata.lists) < 2 or options.column or not is_by_stratum(path, strata.lists, options)
+    if may_be_one and not (over or options.table.columns):
         try:
-            return Panel([read_series(path, calendar=calendar, **options)], ())
+            return read_one_series(path, calendar, options)
         except ModelError:
             if not is_by_stratum(path, strata.lists, options):
                 raise
-    return read_panel(path, strata.lists, over, calendar, **options)
+    return read_panel(path, strata.lists, over, calendar, options)
 
 
 def _from_lists(times: np.ndarray, values: object, strata: Strata, over: Over | None) -> Panel:
@@ -137,14 +213,12 @@ def _is_labelled_array(value: object) -> bool:
     return hasattr(value, "to_numpy")
 
 
-def _as_frame(labelled: ThirdPartyData, time: str | None) -> ThirdPartyData:
+def _as_frame(labelled: ThirdPartyData, time: tuple[str, ...]) -> ThirdPartyData:
     """Return a pandas or xarray object as a DataFrame whose times are in a column or in a named index."""
     if hasattr(labelled, "dims"):  # xarray
         labelled = labelled.to_series()
     frame = labelled.to_frame("value") if labelled.ndim == 1 else labelled
-    has_times = time in frame.columns or any(TIME_HEADING_PATTERN.fullmatch(str(name)) for name in frame.columns)
-    if hasattr(frame.index, "start_time"):  # periods, each of which counts from its start
-        frame = frame.set_axis(frame.index.start_time.rename(frame.index.name))
+    has_times = any(name in time or TIME_HEADING_PATTERN.fullmatch(name) for name in map(str, frame.columns))
     if has_times or any(frame.index.names):
         return frame
     if frame.index.dtype.kind in "iu":

@@ -14,7 +14,7 @@ from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model.checks import file_entry, finite_number, is_list, name_list, refuse_derived, refuse_repeats, table
 from jaxepi.model.events import event_tables, names_set_by
 from jaxepi.model.expressions.parser import is_name
-from jaxepi.model.inputs import input_table
+from jaxepi.model.inputs import input_tables
 from jaxepi.model.noise import NOISE_KINDS
 from jaxepi.model.observations import distribution_text
 from jaxepi.model.strata.lists import Strata, split_subscript, without_subscript
@@ -59,7 +59,7 @@ RUN_KEYS = (
     *("t_end", "dt", "scheme", "noise", "paths", "seed", "params", "initial", "sweep", "save_every", "save_at"),
     *("variables", "outcomes", "quantiles", "covariance", "keep_paths", "dtype", "workers"),
     *("antithetic", "rtol", "brownian_dt", "backend", "sampling", "check_step", "accuracy", "extrapolate"),
-    *("t_start", "by", "draws", "scenarios", "baseline"),
+    *("t_start", "by", "draws", "scenarios", "baseline", "observe_every"),
 )
 # The names of a result's own dimensions and columns, which no list of strata or swept parameter may have.
 RESERVED = (
@@ -127,13 +127,12 @@ class _EntryReader:
         self._set_by_events = names_set_by(tables["events"])
 
     def read_all(self) -> None:
-        """Read every table in place. The scenarios come last, as they take their shapes from the rest."""
+        """Read every table in place. The scenarios come after the values from which they take their shapes."""
         readers: dict[str, tuple[str, Callable[[str, object], PlainData]]] = {
             "compartments": ("compartment", self._start),
             "parameters": ("parameter", self._parameter),
             "derived": ("derived value", lambda _, value: value if isinstance(value, str) else finite_number(value)),
             "history": ("history of", self._start),
-            "inputs": ("input", lambda _, entry: input_table(entry, self._folder, self._strata, self._calendar)),
             "moves": ("move", lambda _, entry: _as_plain_data(move_table(entry))),
             "observations": ("observation", lambda _, entry: distribution_text(entry)),
             "priors": ("prior of", lambda _, entry: distribution_text(entry)),
@@ -141,6 +140,8 @@ class _EntryReader:
         }
         for key, (kind, read) in readers.items():
             self._tables[key] = _read_each(self._tables[key], kind, read)
+        inputs, time_unit = self._tables["inputs"], self._tables["time_unit"]
+        self._tables["inputs"] = input_tables(inputs, self._folder, self._strata, self._calendar, time_unit)
 
     def _start(self, name: str, value: object, usual: Over = ()) -> PlainData:
         if isinstance(value, str):

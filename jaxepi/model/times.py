@@ -1,12 +1,12 @@
 """Times as a user gives them. In a model with a `start` they may be dates, which its `Calendar` turns into numbers."""
 
 import re
-from datetime import date
+from datetime import date, datetime, timedelta
 
 import numpy as np
 
 from jaxepi.aliases import PlainData
-from jaxepi.errors import ModelError, located, quote
+from jaxepi.errors import ModelError, located, quote, warn
 from jaxepi.model.checks import as_list, finite_number, number_list
 from jaxepi.model.expressions.parser import ISO_DATE, QUOTED_TEXT, refuse_date
 from jaxepi.tables.dates import DAYS_IN, Calendar, as_date
@@ -22,10 +22,24 @@ def calendar_of(start: object, time_unit: str) -> Calendar | None:
         moment = as_date(start)
         if moment is None:
             raise ModelError(f"expected a date such as 2020-03-01, but got {quote(start)}. For a time, use t_start.")
-    unit = (time_unit or "days").lower().removesuffix("s") + "s"
-    if unit not in DAYS_IN:
-        raise ModelError(f'time_unit: with a start date it must be "days", "weeks" or "years", not {quote(time_unit)}.')
-    return Calendar(moment.replace(tzinfo=None), DAYS_IN[unit])
+    days = days_in_unit(time_unit)
+    if days is None:
+        units = ", ".join(map(quote, DAYS_IN))
+        raise ModelError(f"time_unit: with a start date it must be one of {units}, not {quote(time_unit)}.")
+    return Calendar(moment.replace(tzinfo=None), days)
+
+
+def days_in_unit(time_unit: str) -> float | None:
+    """Return the length in days of a model's unit of time, or None if it is no unit of the calendar."""
+    return DAYS_IN.get((time_unit or "days").strip().lower().removesuffix("s") + "s")
+
+
+def days_as_times(days: np.ndarray, counted_from: datetime, day_zero: datetime, time_unit: str) -> np.ndarray:
+    """Return the times of a model without a `start`, for dates that are so many days after `counted_from`."""
+    length = days_in_unit(time_unit)
+    if length is None:
+        warn(f'dates were counted in days, as the time_unit {quote(time_unit)} is not one such as "days" or "weeks".')
+    return (days + (counted_from - day_zero) / timedelta(days=1)) / (length or 1.0)
 
 
 def date_as_text(value: object) -> PlainData:

@@ -7,8 +7,9 @@ A file passes through these stages:
 
 1. `text` decodes its bytes and `delimited` splits them into rows of `cells`, or `workbook` reads those from an .xlsx
    file. `grid` chooses between the two, and drops the comments.
-2. `header` finds the names of the columns, and `columns` makes a `Table` of them, or of a DataFrame.
-3. `numbers`, `dates`, `times` and `labels` interpret the cells of a column.
+2. `header` finds the names of the columns, and `columns` makes a `Table` of them, or of a DataFrame's `frames`.
+3. For a table over time, `timed_table` applies the user's `options`, by `selection` and `dates_along_top`.
+4. `numbers`, `dates`, `periods`, `times`, `labels` and `running_totals` interpret the cells of a column.
 
 There is then one reader for each kind of content: `design` (parameter points), `samples` (a sampler's draws), `series`
 (one time series), `panel` (a time series for each stratum), `array` (a vector or matrix over one list of strata) and

@@ -218,12 +218,12 @@ def _without_row_numbers(block: ArrayBlock, labels: list[str], column: str | Non
     raise wrong_labels_error(first.cells, first.lines, labels, advice)
 
 
-def _only_counts(found: list[Cell], labels: list[str]) -> bool:
+def _only_counts(found: Sequence[Cell], labels: list[str]) -> bool:
     """Return whether these are row or column numbers, none of which could be mistaken for a label of the model's."""
     return is_positional(found) and not _has_any_label(found, labels)
 
 
-def _has_any_label(cells: list[Cell], labels: list[str]) -> bool:
+def _has_any_label(cells: Sequence[Cell], labels: list[str]) -> bool:
     return not set(labels).isdisjoint(map(as_text, cells))
 
 

@@ -8,10 +8,13 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxepi.errors import quote
+from jaxepi.tables.frames import FrameCells
 
 # A float is a number that a workbook or a DataFrame stored as one, so it has no decimal mark to doubt.
 Cell = str | float
@@ -75,8 +78,8 @@ class Column(NamedTuple):
     """
 
     name: str
-    lines: list[int]
-    cells: list[Cell]
+    lines: Sequence[int] | np.ndarray
+    cells: Sequence[Cell]
     unit: str = "line"
 
     def place(self, index: int) -> str:
@@ -87,10 +90,47 @@ class Column(NamedTuple):
         """Return a cell's place and content, to start a message: 'line 3, column "beta": "high"'."""
         return f"{self.place(index)}: {quote(as_text(self.cells[index]))}"
 
-    def select(self, mask: Iterable[bool]) -> Column:
+    def select(self, mask: Sequence[bool] | np.ndarray) -> Column:
         """Return the column with only the cells for which `mask` is true."""
-        indices = [index for index, keep in enumerate(mask) if keep]
-        return Column(self.name, [self.lines[i] for i in indices], [self.cells[i] for i in indices], self.unit)
+        return self.take(np.flatnonzero(mask))
+
+    def take(self, indices: np.ndarray) -> Column:
+        """Return the column with the cells at these positions."""
+        if isinstance(self.cells, FrameCells):
+            return self._replace(lines=np.asarray(self.lines)[indices], cells=self.cells.take(indices))
+        chosen = indices.tolist()
+        return self._replace(lines=[self.lines[i] for i in chosen], cells=[self.cells[i] for i in chosen])
+
+    def distinct(self) -> tuple[Column, np.ndarray]:
+        """Return the column of each value's first cell, and for every cell the position of its value in that column.
+
+        A long table repeats its dates and labels, and each need be interpreted only once.
+        """
+        if isinstance(self.cells, FrameCells):
+            codes = self.cells.codes()
+        else:
+            seen: dict[Cell, int] = {}
+            codes = np.array([seen.setdefault(cell, len(seen)) for cell in self.cells], int)
+        firsts = self.take(np.unique(codes, return_index=True)[1])
+        return firsts._replace(cells=list(firsts.cells)), codes
+
+    def as_floats(self) -> np.ndarray | None:
+        """Return a DataFrame's numeric column as an array, with NaN for a missing value. Return None for any other."""
+        return self.cells.as_floats() if isinstance(self.cells, FrameCells) else None
+
+    def is_missing(self, further_marks: Collection[str] = ()) -> np.ndarray:
+        """Return whether each cell is a missing value: by the usual marks, or by one of the `further_marks`."""
+        floats = self.as_floats()
+        if floats is not None and not further_marks:
+            return np.isnan(floats)
+        marks = {_as_mark(mark) for mark in further_marks}
+        distinct, codes = self.distinct()
+        return np.array([is_missing(cell) or _as_mark(cell) in marks for cell in distinct.cells], bool)[codes]
+
+
+def _as_mark(cell: Cell) -> str:
+    """Return the same text for "<5" and "< 5", for "X" and "x", and for -999 and "-999.0"."""
+    return "".join(as_text(cell).casefold().split()).removesuffix(".0")
 
 
 def _trim(text: str) -> str:

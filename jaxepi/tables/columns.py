@@ -6,22 +6,28 @@ checks and messages serve both.
 
 from __future__ import annotations
 
-import numbers
 import os
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import datetime
-from decimal import Decimal
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
 from jaxepi.errors import ModelError, quote, suggest
-from jaxepi.tables.cells import Cell, Column, as_text
-from jaxepi.tables.grid import EXCEL_EPOCH, FileOptions, read_grid
+from jaxepi.tables.cells import Column, Row, as_text
+from jaxepi.tables.frames import FrameCells, as_cell
+from jaxepi.tables.grid import EXCEL_EPOCH, FileOptions, Grid, read_grid
 from jaxepi.tables.header import Field, find_header, is_placeholder, split_fields
-from jaxepi.tables.numbers import find_decimal_mark, read_numbers, warn_of_grouping_points
+from jaxepi.tables.numbers import (
+    USUAL_ADVICE,
+    Advice,
+    find_decimal_mark,
+    mark_of_counts,
+    read_numbers,
+    warn_of_grouping_points,
+)
 from jaxepi.tables.text import PathLike, file_name
 
 MOST_NAMES_LISTED = 20  # in a message
@@ -46,10 +52,26 @@ class Table(NamedTuple):
     epoch: datetime = EXCEL_EPOCH
     decimal: str | None = None
 
-    def numbers(self, columns: Sequence[Column]) -> list[np.ndarray]:
-        """Return each of these columns as finite numbers, all read with one decimal mark."""
+    @property
+    def row_count(self) -> int:
+        """The number of rows below the header."""
+        return len(self.fields[0].column.cells)
+
+    def select(self, mask: np.ndarray) -> Table:
+        """Return the table with only the rows for which `mask` is true."""
+        return self._replace(fields=[Field(field.heading, field.column.select(mask)) for field in self.fields])
+
+    def numbers(
+        self, columns: Sequence[Column], advice: Advice = USUAL_ADVICE, counts: bool = False
+    ) -> list[np.ndarray]:
+        """Return each of these columns as finite numbers, all read with one decimal mark.
+
+        If they are known to be `counts`, that may show the mark: 1,250 is then no fraction.
+        """
         mark = find_decimal_mark(self.decimal, self.delimiter, columns)
-        values = [read_numbers(column, mark) for column in columns]
+        if counts and mark.mark is None:
+            mark = mark_of_counts(columns, mark)
+        values = [read_numbers(column, mark, advice) for column in columns]
         warn_of_grouping_points(self.title, columns, mark)
         return values
 
@@ -69,18 +91,29 @@ def read_table(source: object, headings: Collection[str], options: FileOptions, 
     `headings` are names that a column may have, in any case, which tell a file's header from a title. The header has
     `least_width` cells or more.
     """
-    known = {heading.casefold() for heading in headings}
-
-    def is_known(heading: str) -> bool:
-        return heading.casefold() in known
-
     if not is_path(source):
-        return Table(title_of(source), fields_of_frame(source, is_known))
-    grid = read_grid(source, options, headings)
-    header = find_header(grid, is_known, least_width)
+        return Table(title_of(source), fields_of_frame(source, _is_among(headings)))
+    return table_of_grid(source, read_grid(source, options, headings), headings, options.decimal, least_width)
+
+
+def table_of_grid(
+    path: PathLike,
+    grid: Grid,
+    headings: Collection[str],
+    decimal: str | None,
+    least_width: int = 2,
+    header: Row | None = None,
+) -> Table:
+    """Return the columns of a file that has been read as a grid, as `read_table` does. The `header` may be known."""
+    header = header or find_header(grid, _is_among(headings), least_width)
     if header is None:
         raise ModelError(f"{grid.rows[0].describe()} is not a header. Put names above the columns.")
-    return Table(file_name(source), split_fields(grid, header), grid.delimiter, grid.epoch, options.decimal)
+    return Table(file_name(path), split_fields(grid, header), grid.delimiter, grid.epoch, decimal)
+
+
+def _is_among(headings: Collection[str]) -> Callable[[str], bool]:
+    known = {heading.casefold() for heading in headings}
+    return lambda heading: heading.casefold() in known
 
 
 def fields_of_frame(frame: object, is_known: Callable[[str], bool]) -> list[Field]:
@@ -93,18 +126,14 @@ def fields_of_frame(frame: object, is_known: Callable[[str], bool]) -> list[Fiel
     flat = frame.reset_index(levels) if levels else frame
     if flat.empty:
         raise ModelError("the DataFrame is empty.")
-    row_numbers = list(range(1, len(flat) + 1))
+    row_numbers = np.arange(1, len(flat) + 1)
     fields = []
     for label, series in flat.items():
-        heading = unicodedata.normalize("NFC", str(label)).strip()
-        cells = ["NaN" if missing else _as_cell(value) for value, missing in zip(series, series.isna())]
-        column = Column(quote(heading), row_numbers, cells, unit="row")
+        text = as_cell(label) if isinstance(label, pd.Period) else label
+        heading = unicodedata.normalize("NFC", str(text)).strip()
+        column = Column(quote(heading), row_numbers, FrameCells(series), unit="row")
         fields.append(Field("" if is_placeholder(heading) else heading, column))
     return fields
-
-
-def _as_cell(value: object) -> Cell:
-    return float(value) if isinstance(value, numbers.Real | Decimal) else str(value).strip()
 
 
 def find_field(fields: Sequence[Field], heading: str) -> Field | None:

@@ -59,14 +59,18 @@ def label_positions(cells: Sequence[Cell], labels: Sequence[str]) -> list[int | 
     return [positions[text] for text in texts]
 
 
-def read_positions(column: Column, list_name: str, labels: Sequence[str]) -> np.ndarray:
-    """Return where each cell stands among the `labels` of a list of strata. Raise ModelError if one is not there."""
-    positions = label_positions(column.cells, labels)
+def read_positions(column: Column, list_name: str, labels: Sequence[str], advice: str = "") -> np.ndarray:
+    """Return where each cell stands among the `labels` of a list of strata.
+
+    Raise ModelError, which ends with any `advice`, if one is not there.
+    """
+    distinct, codes = column.distinct()
+    positions = label_positions(distinct.cells, labels)
     if None in positions:
         index = positions.index(None)
-        advice = suggest(as_text(column.cells[index]), labels)
-        raise ModelError(f"{column.describe(index)} is not a label of {list_name}. {advice}")
-    return np.array(positions)
+        nearest = suggest(as_text(distinct.cells[index]), labels)
+        raise ModelError(f"{distinct.describe(index)} is not a label of {list_name}. {nearest} {advice}".strip())
+    return np.array(positions)[codes]
 
 
 def is_positional(found: Sequence[Cell]) -> bool:
@@ -74,7 +78,9 @@ def is_positional(found: Sequence[Cell]) -> bool:
     return is_counter([re.sub(r"^[VX]", "", as_text(cell)) for cell in found])
 
 
-def wrong_labels_error(found: Sequence[Cell], lines: Sequence[int], labels: Sequence[str], advice: str) -> ModelError:
+def wrong_labels_error(
+    found: Sequence[Cell], lines: Sequence[int] | np.ndarray, labels: Sequence[str], advice: str
+) -> ModelError:
     """Return the error for labels that are not the model's. It names the first that is unknown or repeated."""
     unused = {_normalised(label): label for label in labels}
     known = set(unused)

@@ -55,9 +55,9 @@ def shape_over(names: Sequence[str], lists: StrataLists) -> tuple[int, ...]:
     return tuple(len(lists[name]) for name in names)
 
 
-def flat_positions(label_fields: Mapping[str, Field], lists: StrataLists) -> np.ndarray:
-    """Return each row's flat position. Raise ModelError if a label is not one of its list's."""
-    positions = [read_positions(field.column, name, lists[name]) for name, field in label_fields.items()]
+def flat_positions(label_fields: Mapping[str, Field], lists: StrataLists, advice: str = "") -> np.ndarray:
+    """Return each row's flat position. Raise ModelError, with any `advice`, if a label is not one of its list's."""
+    positions = [read_positions(field.column, name, lists[name], advice) for name, field in label_fields.items()]
     return np.ravel_multi_index(positions, shape_over(list(label_fields), lists))
 
 
@@ -74,17 +74,19 @@ def require_every_stratum(positions: np.ndarray, names: Sequence[str], lists: St
     raise ModelError(f"it has no row for {strata}. Give one for each, also where the value is 0.")
 
 
-def refuse_repeated(keys: np.ndarray, column: Column, what: str = "labels") -> None:
-    """Raise ModelError if two rows of the table have the same key.
-
-    `keys` has a number, or a row of numbers, for each cell of `column`. The message calls them `what`.
-    """
-    _, first_row_of_key, key_of_row = np.unique(keys, return_index=True, return_inverse=True, axis=0)
+def first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
+    """Return the first row whose key an earlier row has, after that earlier row. Return None if all the keys differ."""
+    _, first_row_of_key, key_of_row = np.unique(keys, return_index=True, return_inverse=True)
     first_row_with_same_key = first_row_of_key[key_of_row]
     repeats = np.flatnonzero(first_row_with_same_key != np.arange(len(keys)))
-    if len(repeats):
-        later = column.lines[repeats[0]]
-        earlier = column.lines[first_row_with_same_key[repeats[0]]]
-        raise ModelError(
-            f"{column.unit} {later} has the same {what} as {column.unit} {earlier}. Keep one row for each."
-        )
+    if len(repeats) == 0:
+        return None
+    return int(first_row_with_same_key[repeats[0]]), int(repeats[0])
+
+
+def refuse_repeated(keys: np.ndarray, column: Column) -> None:
+    """Raise ModelError if two rows have the same labels. `keys` has a number for those of each cell of `column`."""
+    repeat = first_repeat(keys)
+    if repeat:
+        earlier, later = (f"{column.unit} {column.lines[row]}" for row in repeat)
+        raise ModelError(f"{later} has the same labels as {earlier}. Keep one row for each.")

@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -88,7 +89,8 @@ def find_decimal_mark(
     """Return the `stated` mark, or that of the first unambiguous number in `columns` or else in `other_rows`."""
     if stated is not None:
         return DecimalMark(stated)
-    in_columns = (line_and_cell for column in columns for line_and_cell in zip(column.lines, column.cells))
+    with_texts = (column for column in columns if column.as_floats() is None)
+    in_columns = (line_and_cell for column in with_texts for line_and_cell in zip(column.lines, column.cells))
     in_other_rows = ((row.line, cell) for row in other_rows for cell in row.cells)
     for line, cell in chain(in_columns, in_other_rows):
         if isinstance(cell, str) and ("." in cell or "," in cell):
@@ -98,21 +100,49 @@ def find_decimal_mark(
     return DecimalMark(point_is_usual=delimiter not in (";", "\t"))
 
 
-def read_numbers(column: Column, decimal: DecimalMark, *, advice_if_missing: str = "Fill it in.") -> np.ndarray:
+def mark_of_counts(columns: Iterable[Column], unknown: DecimalMark) -> DecimalMark:
+    """Return the decimal mark that makes sense of cells like 1,250 as counts, or else the `unknown` one.
+
+    Cells that all end like 12,000 settle nothing, as they may be whole numbers with three decimal places.
+    """
+    texts = [cell for column in columns if column.as_floats() is None for cell in column.cells if isinstance(cell, str)]
+    for grouping_mark, mark in (",.", ".,"):
+        is_used = any(grouping_mark in text for text in texts) and (mark == "." or not unknown.point_is_usual)
+        if is_used and not all(text.endswith(f"{grouping_mark}000") for text in texts):
+            return DecimalMark(mark)
+    return unknown
+
+
+class Advice(NamedTuple):
+    """What a message tells the user to do about a cell that is missing, and about a `{cell}` that is no number."""
+
+    if_missing: str = "Fill it in."
+    if_no_number: str = "Correct it, or start the line with # if it is a note."
+
+
+USUAL_ADVICE = Advice()
+# In a table over time, a row that is commented out would join its interval to the next.
+MARK_AS_MISSING = "Correct it, or if it marks a missing value, set missing=[{cell}]."
+
+
+def read_numbers(column: Column, decimal: DecimalMark, advice: Advice = USUAL_ADVICE) -> np.ndarray:
     """Return the column as finite numbers. Raise ModelError, with its place, at the first cell that is not one."""
+    floats = column.as_floats()
+    if floats is not None and np.isfinite(floats).all():
+        return floats
     values = np.empty(len(column.cells))
     for index, cell in enumerate(column.cells):
         try:
-            values[index] = _read_number(cell, decimal, advice_if_missing)
+            values[index] = _read_number(cell, decimal, advice)
         except ModelError as error:
             raise ModelError(f"{column.place(index)}: {error}") from None
     return values
 
 
-def _read_number(cell: Cell, decimal: DecimalMark, advice_if_missing: str) -> float:
+def _read_number(cell: Cell, decimal: DecimalMark, advice: Advice) -> float:
     value = parse_number(cell, decimal.mark or ".")
     if value is None:
-        raise ModelError(_why_not_a_number(cell, decimal, advice_if_missing))
+        raise ModelError(_why_not_a_number(cell, decimal, advice))
     if not math.isfinite(value):
         raise ModelError(f"{quote(cell)} is not a finite number.")
     if decimal.mark is None and isinstance(cell, str) and ("," in cell or not decimal.point_is_usual):
@@ -125,11 +155,11 @@ def _read_number(cell: Cell, decimal: DecimalMark, advice_if_missing: str) -> fl
     return value
 
 
-def _why_not_a_number(cell: Cell, decimal: DecimalMark, advice_if_missing: str) -> str:
+def _why_not_a_number(cell: Cell, decimal: DecimalMark, advice: Advice) -> str:
     if cell == "":
-        return f"the cell is blank. {advice_if_missing}"
+        return f"the cell is blank. {advice.if_missing}"
     if is_missing(cell):
-        return f"{quote(cell)} is a missing value. {advice_if_missing}"
+        return f"{quote(cell)} is a missing value. {advice.if_missing}"
     if as_text(cell).lower().lstrip("+-") in ("inf", "infinity", "∞"):
         return f"{quote(cell)} is not a finite number."
     if is_number(cell):
@@ -138,7 +168,7 @@ def _why_not_a_number(cell: Cell, decimal: DecimalMark, advice_if_missing: str) 
             f"{quote(cell)} is not a number when the decimal mark is {quote(decimal.mark)}, {source}. "
             "Use one decimal mark throughout."
         )
-    return f"{quote(cell)} is not a number. Correct it, or start the line with # if it is a note."
+    return f"{quote(cell)} is not a number. {advice.if_no_number.format(cell=quote(cell))}"
 
 
 def warn_of_grouping_points(title: str, columns: Iterable[Column], decimal: DecimalMark) -> None:

@@ -13,32 +13,32 @@ Each stratum may have its own times, in any order.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from datetime import date
-from typing import TYPE_CHECKING, NamedTuple, cast
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxepi.errors import ModelError, located, quietly
-from jaxepi.tables.cells import Column, is_missing
-from jaxepi.tables.columns import Table, read_table, title_of
+from jaxepi.errors import ModelError, located, quietly, quote, require_known
+from jaxepi.tables.cells import Column
+from jaxepi.tables.columns import read_table, title_of
 from jaxepi.tables.dates import Calendar
-from jaxepi.tables.grid import FileOptions
+from jaxepi.tables.dates_along_top import VALUE_HEADING
 from jaxepi.tables.header import Field
 from jaxepi.tables.labels import label_positions
-from jaxepi.tables.long_format import (
-    StrataLists,
-    find_label_fields,
-    find_value_column,
-    flat_positions,
-    refuse_repeated,
-    require_every_stratum,
-)
+from jaxepi.tables.long_format import StrataLists, find_label_fields, find_value_column, require_every_stratum
+from jaxepi.tables.numbers import MARK_AS_MISSING, Advice
+from jaxepi.tables.options import TableOptions
+from jaxepi.tables.running_totals import without_falls
 from jaxepi.tables.text import PathLike
-from jaxepi.tables.times import TIME_HEADINGS, check_series_options, read_table_with_times, read_time_column
+from jaxepi.tables.timed_table import TimedTable
+from jaxepi.tables.times import TIME_HEADINGS
 
 if TYPE_CHECKING:
     import pandas as pd
+
+ADVICE_ON_VALUES = Advice('Fill it in, or set blanks="skip" to leave such rows out.', MARK_AS_MISSING)
 
 
 class Panel(NamedTuple):
@@ -47,27 +47,50 @@ class Panel(NamedTuple):
     Attributes:
         series: The times and the values of each, in the order of a flattened array with an axis for each list.
         over: The names of those lists. Empty if there is just one series.
+        day_zero: For dates that were read without a calendar, the date from which the times count in days.
     """
 
     series: list[tuple[np.ndarray, np.ndarray]]
     over: tuple[str, ...]
+    day_zero: datetime | None = None
 
 
-def is_by_stratum(path: PathLike, lists: StrataLists, options: Mapping[str, object]) -> bool:
+@dataclass(frozen=True)
+class SeriesOptions:
+    """How to read the time series in a table.
+
+    Attributes:
+        table: The options that any table over time has.
+        column: The heading of the one column of values. With it, no list takes the wide form.
+        start: The date at time 0, for a model without a calendar. By default it is the earliest in the table.
+        blanks: "error" to refuse a missing value, or "skip" to leave that time out of that stratum's series.
+        name: What the model calls the series. The option `cumulative` may use it in place of a heading.
+    """
+
+    table: TableOptions
+    column: str | None = None
+    start: str | date | None = None
+    blanks: str = "error"
+    name: str = "value"
+
+    def __post_init__(self) -> None:
+        if self.blanks not in ("error", "skip"):
+            raise ModelError(f'blanks must be "error" or "skip", not {quote(self.blanks)}.')
+
+
+def is_by_stratum(path: PathLike, lists: StrataLists, options: SeriesOptions) -> bool:
     """Return whether a file's header has the name of a list of strata, or has labels and no `column` is chosen.
 
-    `options` are the user's keyword arguments for `read_panel`. A file that cannot be read gives False.
+    A file that cannot be read gives False.
     """
-    # Reading checks these values, whatever their types.
-    file_options = FileOptions(*(cast("str | None", options.get(name)) for name in FileOptions._fields))
     try:
         with quietly():
-            table = read_table(path, [*_names_and_labels(lists), *TIME_HEADINGS], file_options)
+            table = read_table(path, [*_names_and_labels(lists), *TIME_HEADINGS], options.table.of_file)
     except ModelError:
         return False
     if find_label_fields(table.fields, lists):
         return True
-    if options.get("column") is not None:
+    if options.column is not None:
         return False
     headings = [field.heading for field in table.fields]
     return any(position is not None for labels in lists.values() for position in label_positions(headings, labels))
@@ -78,15 +101,7 @@ def read_panel(
     lists: StrataLists,
     over: tuple[str, ...] | None,
     calendar: Calendar | None,
-    *,
-    column: str | None = None,
-    time: str | None = None,
-    start: str | date | None = None,
-    day_first: bool | None = None,
-    blanks: str = "error",
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
+    options: SeriesOptions,
 ) -> Panel:
     """Return the time series in a file or a DataFrame, each sorted by time.
 
@@ -95,44 +110,43 @@ def read_panel(
         lists: The model's lists of strata.
         over: The lists that the user says the table is over, if any. Only these can then take the wide form.
         calendar: The model's calendar, if it has one.
-        column: The heading of the one column of values. With it, no list takes the wide form.
-        time: The heading of the times. By default it is the only column that could hold them.
-        start: The date at time 0, for a model without a calendar. By default it is the earliest in the table.
-        day_first: Whether 01/02/2024 is 1 February. By default the dates must show it.
-        blanks: "error" to refuse a missing value, or "skip" to leave that time out of that stratum's series.
-        encoding: The Python codec of a text file.
-        decimal: The decimal mark.
-        sheet: The name of a workbook's sheet.
+        options: How to read the table.
     """
     with located(title_of(source)):
-        check_series_options(blanks, day_first)
-        headings = [*_names_and_labels(lists), str(column or "")]
-        table, time_field = read_table_with_times(
-            source, headings, time, encoding=encoding, decimal=decimal, sheet=sheet
-        )
-        times = read_time_column(table, time_field.column, start, day_first, calendar)
-        label_fields = find_label_fields(table.fields, lists)
+        timed = TimedTable.read(source, [*_names_and_labels(lists), options.column or ""], options.table)
+        times, day_zero = timed.times(options.start, calendar, periods_by_last_day=False)
+        label_fields = timed.label_fields(lists)
+        wide_lists = {name: lists[name] for name in over or lists if name not in label_fields}
+        wide_names, columns = _value_columns(timed, list(label_fields.values()), wide_lists, options.column)
 
-        wide = None
-        if column is None:
-            others = [field for field in table.fields if field is not time_field and field not in label_fields.values()]
-            wide = _find_wide_list(others, {name: lists[name] for name in over or lists if name not in label_fields})
-        if wide:
-            wide_name, value_columns = wide
-            found_over = (*label_fields, wide_name)
-        else:
-            value_columns = [find_value_column(table, [time_field, *label_fields.values()], column)]
-            found_over = tuple(label_fields)
-
-        if label_fields:
-            positions = flat_positions(label_fields, lists)
-        else:
-            positions = np.zeros(len(times), int)
-        keys = np.column_stack([positions, times])
-        refuse_repeated(keys, time_field.column, "time and labels" if label_fields else "time")
+        rows = np.arange(len(times))
+        positions = timed.positions(label_fields, lists, rows)
+        keys = positions * len(times) + np.unique(times, return_inverse=True)[1]
+        timed.refuse_repeated(keys, rows, columns, by_label=bool(label_fields))
         require_every_stratum(positions, list(label_fields), lists)
-        values = _read_values(table, value_columns, skip_missing=blanks == "skip")
-        return Panel(_split_by_stratum(times, positions, values, value_columns), found_over)
+        values = _read_values(timed, columns, skip_missing=options.blanks == "skip")
+
+        order = np.lexsort([times, positions])  # by position, and then by time
+        rows_by_stratum = np.split(order, np.flatnonzero(np.diff(positions[order])) + 1)
+        if options.table.cumulative:
+            values = _differences(timed, options.name, columns, values, rows_by_stratum)
+        return Panel(_series(times, rows_by_stratum, values, columns), (*label_fields, *wide_names), day_zero)
+
+
+def _value_columns(
+    timed: TimedTable, label_fields: Sequence[Field], wide_lists: StrataLists, heading: str | None
+) -> tuple[list[str], list[Column]]:
+    """Return the name of the list whose labels head the columns of values, if one does, and those columns."""
+    if timed.had_dates_along_top:
+        return [], [timed.field(heading or VALUE_HEADING).column]
+    selectors = [field for field in timed.table.fields if field.heading in timed.options.select]
+    used = [*timed.time_fields, *label_fields, *selectors]
+    if heading is None:
+        others = [field for field in timed.table.fields if not any(field is own for own in used)]
+        wide = _find_wide_list(others, wide_lists)
+        if wide:
+            return [wide[0]], wide[1]
+    return [], [find_value_column(timed.table, used, heading)]
 
 
 def _names_and_labels(lists: StrataLists) -> list[str]:
@@ -161,27 +175,42 @@ def _find_wide_list(fields: Sequence[Field], lists: StrataLists) -> tuple[str, l
     return name, columns
 
 
-def _read_values(table: Table, columns: Sequence[Column], skip_missing: bool) -> np.ndarray:
-    """Return the columns' numbers over (column, row), with NaN for each missing value that is skipped."""
-    masks = [[not (skip_missing and is_missing(cell)) for cell in column.cells] for column in columns]
-    numbers = table.numbers([column.select(mask) for column, mask in zip(columns, masks)])
-    values = np.full((len(columns), len(columns[0].cells)), np.nan)
+def _read_values(timed: TimedTable, columns: Sequence[Column], skip_missing: bool) -> np.ndarray:
+    """Return the columns' numbers over (column, row), with NaN for each missing value that is skipped.
+
+    A mark that the user has listed as missing is always skipped.
+    """
+    masks = [timed.has_value(column) | (column.is_missing() & (not skip_missing)) for column in columns]
+    numbers = timed.table.numbers([column.select(mask) for column, mask in zip(columns, masks)], ADVICE_ON_VALUES)
+    values = np.full((len(columns), timed.table.row_count), np.nan)
     for index, mask in enumerate(masks):
         values[index, mask] = numbers[index]
     return values
 
 
-def _split_by_stratum(
-    times: np.ndarray, positions: np.ndarray, values: np.ndarray, columns: Sequence[Column]
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return a series for each flat position in the long lists, and within that for each column of values.
+def _differences(
+    timed: TimedTable, name: str, columns: Sequence[Column], totals: np.ndarray, rows_by_stratum: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Return each running total's rise since the row before. `totals` is over (column, row)."""
+    if not timed.had_dates_along_top:
+        headings = [field.heading for field in timed.table.fields if any(field.column is own for own in columns)]
+        require_known("column of values in cumulative:", timed.options.cumulative, [*headings, name])
+    differences = np.full_like(totals, np.nan)
+    for rows in rows_by_stratum:
+        differences[:, rows[1:]] = np.diff(totals[:, rows])
+    title = timed.table.title
+    return np.array([without_falls(own, np.asarray(c.lines), title, c) for own, c in zip(differences, columns)])
 
-    `times` and `positions` are over the table's rows, and `values` is over (column, row).
+
+def _series(
+    times: np.ndarray, rows_by_stratum: Sequence[np.ndarray], values: np.ndarray, columns: Sequence[Column]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return a series for each stratum of the long lists, and within that for each column of values.
+
+    `times` is over the table's rows, and `values` is over (column, row).
     """
-    order = np.lexsort([times, positions])  # by position, and then by time
-    group_starts = np.flatnonzero(np.diff(positions[order])) + 1
     series = []
-    for rows in np.split(order, group_starts):
+    for rows in rows_by_stratum:
         for column, stratum_values in zip(columns, values[:, rows]):
             has_value = ~np.isnan(stratum_values)
             if not has_value.any():

@@ -1,8 +1,9 @@
 """Finding a table's column of times, and reading it as the model's times.
 
-The column may hold plain numbers, which are used as they stand; dates; or Excel's day numbers, which count days from
-the workbook's epoch, so that 44227 is 31 January 2021. Dates count from the start of the model's calendar if it has
-one, in its unit of time. Otherwise they count in days from the `start` option, or else from the earliest of them.
+The column may hold plain numbers, which are used as they stand; dates; periods, such as numbered weeks; or Excel's day
+numbers, which count days from the workbook's epoch, so that 44227 is 31 January 2021. Dates count from the start of the
+model's calendar if it has one, in its unit of time. Otherwise they count in days from the `start` option, or else from
+the earliest of them.
 """
 
 from __future__ import annotations
@@ -10,22 +11,19 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.errors import ModelError, quote, warn
+from jaxepi.errors import ModelError, warn
 from jaxepi.tables.cells import Column, is_missing
-from jaxepi.tables.columns import Table, list_names, read_table, require_field
+from jaxepi.tables.columns import Table
 from jaxepi.tables.date_formats import is_number_or_date, parse_date
 from jaxepi.tables.dates import Calendar, read_dates, read_start
-from jaxepi.tables.grid import FileOptions
 from jaxepi.tables.header import Field
-from jaxepi.tables.numbers import DecimalMark, find_decimal_mark, is_number, read_numbers
-from jaxepi.tables.text import PathLike
-
-if TYPE_CHECKING:
-    import pandas as pd
+from jaxepi.tables.numbers import DecimalMark, find_decimal_mark, is_number, parse_number, read_numbers
+from jaxepi.tables.options import TableOptions
+from jaxepi.tables.periods import is_period, read_periods, read_years_and_parts, starts_again_each_year, unit_in_heading
 
 _DATE_HEADINGS = ("date", "dates", "datetime", "timestamp", "datum", "fecha")
 TIME_HEADINGS = ("t", "time", "times", "day", "days", *_DATE_HEADINGS)
@@ -35,14 +33,19 @@ _DATE_WORD = re.compile(rf"(?<![a-z])({'|'.join(_DATE_HEADINGS)})(?![a-z])", re.
 _TIME_UNITS = ("hour", "day", "week", "month", "year")
 # Numbers in this range may be Excel's day numbers, for the years 1954 to 2119.
 _FIRST_EXCEL_DAY, _END_OF_EXCEL_DAYS = 20_000, 80_000
+_LAST_IN_A_YEAR = {"week": 53, "month": 12}
 
 
-def check_series_options(blanks: object, day_first: object) -> None:
-    """Raise ModelError if either of these options of a time series has a value that it cannot take."""
-    if blanks not in ("error", "skip"):
-        raise ModelError(f'blanks must be "error" or "skip", not {quote(blanks)}.')
-    if day_first is not None and not isinstance(day_first, bool):
-        raise ModelError(f"day_first must be true or false, not {quote(day_first)}.")
+class Times(NamedTuple):
+    """The time of each row of a table.
+
+    Attributes:
+        values: The times.
+        day_zero: For dates that were read without a calendar, the date from which the values count in days.
+    """
+
+    values: np.ndarray
+    day_zero: datetime | None = None
 
 
 def time_unit_named(text: str) -> str | None:
@@ -56,88 +59,126 @@ def likely_time_fields(fields: Sequence[Field]) -> list[Field]:
     likely = []
     for field in fields:
         first = next((cell for cell in field.column.cells if not is_missing(cell)), "")
-        if is_number_or_date(first) and (TIME_HEADING_PATTERN.fullmatch(field.heading) or not is_number(first)):
+        is_time = is_number_or_date(first) or is_period(first)
+        if is_time and (TIME_HEADING_PATTERN.fullmatch(field.heading) or not is_number(first)):
             likely.append(field)
     return likely
 
 
-def read_table_with_times(
-    source: PathLike | pd.DataFrame,
-    other_headings: Sequence[str],
-    time: str | None,
-    *,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-) -> tuple[Table, Field]:
-    """Return a table, and its column of times: the one named `time`, or else the only one that could be it.
+def with_their_years(time_fields: list[Field], fields: Sequence[Field], weeks: str | None) -> list[Field]:
+    """Return the columns of times, with any column of years first.
 
-    `other_headings` are names that the other columns may have. A DataFrame's index counts as a column if it is named,
-    or holds dates or floats.
+    A lone column of weeks or months is joined by the years among `fields` if its numbers start again each year, or if
+    the user has named a calendar of `weeks`. Otherwise its numbers are plain times.
     """
-    headings = [*other_headings, *TIME_HEADINGS, time or ""]
-    if hasattr(source, "reset_index"):
-        source = _with_index_as_columns(source)
-    table = read_table(source, headings, FileOptions(encoding, decimal, sheet))
-    if time is not None:
-        return table, require_field(table.fields, str(time), "time column")
-
-    taken = {heading.casefold() for heading in other_headings}
-    free = [field for field in table.fields if field.heading.casefold() not in taken and not field.is_unnamed_index()]
-    candidates = likely_time_fields(free)
-    if not candidates:
-        candidates = [field for field in free if time_unit_named(field.heading)]
-    if not candidates:
-        candidates = free
-    if len(candidates) != 1:
-        raise ModelError(f"which column holds the time? Set time to one of: {list_names(candidates or table.fields)}.")
-    return table, candidates[0]
+    if len(time_fields) == 2:
+        return sorted(time_fields, key=lambda field: _numbers_between(field.column, 1000, 9999) is None)
+    (part,) = time_fields
+    unit = unit_in_heading(part.heading)
+    parts = _numbers_between(part.column, 0, 53) if unit in _LAST_IN_A_YEAR else None
+    if parts is None:
+        return time_fields
+    for field in fields:
+        years = _numbers_between(field.column, 1000, 9999) if unit_in_heading(field.heading) == "year" else None
+        if years is not None and ((weeks and unit == "week") or starts_again_each_year(years, parts)):
+            return [field, part]
+    return time_fields
 
 
-def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return the frame with its index among its columns, unless that index may only count the rows."""
-    if any(frame.index.names) or frame.index.dtype.kind in "Mf":  # NumPy's codes for dates and floats
-        return frame.rename_axis([name or "time" for name in frame.index.names]).reset_index()
-    return frame
+def _numbers_between(column: Column, lowest: int, highest: int) -> np.ndarray | None:
+    """Return the column's numbers if all its cells are numbers in this range, and otherwise None."""
+    distinct, codes = column.distinct()
+    numbers = np.array([parse_number(cell, ".") for cell in distinct.cells], float)
+    return numbers[codes] if ((numbers >= lowest) & (numbers <= highest)).all() else None
 
 
-def read_time_column(
+def read_times(
     table: Table,
-    column: Column,
+    columns: Sequence[Column],
+    options: TableOptions,
     start: str | date | None,
-    day_first: bool | None,
     calendar: Calendar | None,
+    periods_by_last_day: bool,
     mark: DecimalMark | None = None,
-) -> np.ndarray:
-    """Return a column of numbers or dates as the model's times, in the order of its rows.
+) -> Times:
+    """Return a table's times, in the order of its rows.
 
     Args:
-        table: The table that holds the column.
-        column: The cells to read.
+        table: The table that holds the columns.
+        columns: The column of times, or the columns of years and of weeks or months.
+        options: Those that say how to read dates and weeks.
         start: The date at time 0, if the user gave one. With a calendar it must be the calendar's own.
-        day_first: Whether 01/02/2021 is in February. If None, the dates must show it.
         calendar: The model's calendar, if it has one.
-        mark: The decimal mark. If None, it is found from this column alone.
+        periods_by_last_day: Whether a period stands for its last day, as a count that is reported at its end does.
+            Otherwise it stands for its first, as a value that holds throughout it does.
+        mark: The decimal mark. If None, it is found from the times alone.
     """
-    for index, cell in enumerate(column.cells):
-        if is_missing(cell):
-            raise ModelError(f"{column.place(index)}: the time is missing. Fill it in, or remove the row.")
-    if calendar and start is not None and read_start(start, day_first) != calendar.start:
+    for column in columns:
+        is_blank = column.is_missing()
+        if is_blank.any():
+            place = column.place(int(is_blank.argmax()))
+            raise ModelError(f"{place}: the time is missing. Fill it in, or remove the row.")
+    if calendar and start is not None and read_start(start, options.day_first) != calendar.start:
         raise ModelError("the model has another start, from which all its dates count. Remove this one.")
 
-    holds_dates = parse_date(column.cells[0]) is not None or not any(map(is_number, column.cells))
-    if holds_dates:
-        dates, origin = read_dates(column, calendar.start if calendar else start, day_first)
-        return _dates_as_times(dates, origin, calendar)
+    distinct, codes = _distinct_rows(columns)
+    column = distinct[-1]
+    if len(distinct) == 2:
+        periods = read_years_and_parts(distinct[0], column, options.weeks)
+    else:
+        periods = read_periods(column, options.weeks) or []
+    if periods:
+        dates = [period.last if periods_by_last_day else period.first for period in periods]
+        origin = _without_zone(read_start(start, options.day_first))
+    elif parse_date(column.cells[0]) is not None or not any(map(is_number, column.cells)):
+        dates, origin = read_dates(column, calendar.start if calendar else start, options.day_first)
+    else:
+        numbers = read_numbers(column, mark or find_decimal_mark(table.decimal, table.delimiter, [column]))
+        if not _are_excel_days(numbers, column, start is not None, table.title):
+            _refuse_parts_without_years(numbers, column, options.weeks)
+            return Times(numbers[codes])
+        dates = [table.epoch + timedelta(days=number) for number in numbers]
+        origin = _without_zone(read_start(start, options.day_first))
 
-    numbers = read_numbers(column, mark or find_decimal_mark(table.decimal, table.delimiter, [column]))
-    if not _are_excel_days(numbers, column, start is not None, table.title):
-        return numbers
-    dates = [table.epoch + timedelta(days=number) for number in numbers]
-    origin = read_start(start, day_first)
-    if origin is not None:
-        origin = origin.replace(tzinfo=None)  # day numbers have no time zone
-    return _dates_as_times(dates, origin, calendar)
+    if calendar:
+        return Times(np.array([calendar.time_of(moment) for moment in dates])[codes])
+    origin = origin or min(dates)
+    days = np.array([(moment - origin) / timedelta(days=1) for moment in dates])
+    return Times(days[codes], _without_zone(origin))
+
+
+def _distinct_rows(columns: Sequence[Column]) -> tuple[list[Column], np.ndarray]:
+    """Return the columns with only the first row of each time, and for every row the position of its time in them."""
+    distinct, codes = columns[0].distinct()
+    if len(columns) == 1:
+        return [distinct], codes
+    pairs = codes + len(distinct.cells) * columns[1].distinct()[1]
+    _, firsts, codes = np.unique(pairs, return_index=True, return_inverse=True)
+    return [column.take(firsts) for column in columns], codes
+
+
+def _without_zone(moment: datetime | None) -> datetime | None:
+    return None if moment is None else moment.replace(tzinfo=None)
+
+
+def _refuse_parts_without_years(numbers: np.ndarray, column: Column, weeks: str | None) -> None:
+    """Raise ModelError if plain times are the numbers of weeks or months, and need their years to be in order.
+
+    `numbers` are the column's distinct values, in the order of its rows.
+    """
+    advice = 'Give the years too, as in time=["YEAR", "WEEK"].'
+    if weeks:
+        raise ModelError(f"weeks is set, but {column.describe(0)} has no year. {advice}")
+    unit = unit_in_heading(column.name)
+    if unit not in _LAST_IN_A_YEAR:
+        return
+    last = _LAST_IN_A_YEAR[unit]
+    for direction in (1, -1):  # rows may run oldest first or newest first
+        steps = np.diff(numbers) * direction
+        turns = np.flatnonzero(steps < 0)
+        wraps_once = len(turns) == 1 and len(steps) > 1 and (numbers[-1] - numbers[0]) * direction < 0
+        if wraps_once and -steps[turns[0]] > 0.75 * last and numbers.max() <= last:
+            raise ModelError(f"{column.describe(turns[0] + 1)} is in another year than the row before. {advice}")
 
 
 def _are_excel_days(numbers: np.ndarray, column: Column, has_start: bool, title: str) -> bool:
@@ -157,11 +198,3 @@ def _are_excel_days(numbers: np.ndarray, column: Column, has_start: bool, title:
     if in_range:
         warn(f"{title}: {column.describe(0)} was read as a plain time. If it is an Excel date, set start.")
     return False
-
-
-def _dates_as_times(dates: list[datetime], origin: datetime | None, calendar: Calendar | None) -> np.ndarray:
-    if calendar:
-        return np.array([calendar.time_of(moment) for moment in dates])
-    if origin is None:
-        origin = min(dates)
-    return np.array([(moment - origin) / timedelta(days=1) for moment in dates])

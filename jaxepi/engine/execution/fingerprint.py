@@ -110,6 +110,8 @@ def _settings_and_model(settings: Settings) -> dict[str, object]:
     """Return the values of the entries that describe the settings and the model's tables, without its prose."""
     tables = settings.model.to_dict()
     tables["parameters"] = dict(settings.model.parameters)  # a matrix as it was given, however it is held
+    for entry in tables.get("inputs", {}).values():
+        entry.pop("start", None)  # a run reads only the times
     record = settings.record()
     values = {name: record[name] for name in _SETTINGS}
     values |= _optional_settings(settings)
@@ -131,6 +133,8 @@ def _optional_settings(settings: Settings) -> dict[str, object]:
         values["sampling"] = settings.sampling.method
     if settings.time.t_start:
         values["t_start"] = settings.time.t_start
+    if settings.time.observe_every:
+        values["observe_every"] = settings.time.observe_every
     if model.start:
         values["the start date"] = [model.start, model.time_unit]
     if settings.outputs.by != list(model.strata):

@@ -13,13 +13,14 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from jaxepi.engine.kernel.intervals import Clock
 from jaxepi.engine.kernel.trackers import TRACKERS, Tracker
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.model import Model
 from jaxepi.model.expressions.graph import Expr, find, fold, node, number, substitute, with_args
 from jaxepi.model.expressions.parser import is_name
 from jaxepi.model.expressions.scope import before_events
-from jaxepi.model.observations import argument_key
+from jaxepi.model.observations import SINCE_THE_ROW_BEFORE, Total, argument_key
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ class OutputExpressions:
         outcomes: What is computed at the end of a path. Their "tracker" leaves hold positions in `trackers`.
         trackers: The distinct trackers in the outcomes.
         tallied: The flow of each tally: first those that the variables read, then those in an outcome's total().
-        tallies_reset_at_saves: How many of the first tallies start again from zero at each save.
+        reset_at_saves: The entries of the state whose tallies start again from zero at each save.
+        clocks: What is counted over other intervals than those between saves.
         shape: The shape of each variable: one entry for each stratum that is kept apart, or () for a single number.
     """
 
@@ -39,21 +41,27 @@ class OutputExpressions:
     outcomes: tuple[Expr, ...]
     trackers: tuple[Tracker, ...]
     tallied: tuple[str, ...]
-    tallies_reset_at_saves: int
+    reset_at_saves: tuple[int, ...]
+    clocks: tuple[Clock, ...]
     shape: tuple[int, ...]
 
     @classmethod
     def from_model(
-        cls, model: Model, variables: Sequence[str], outcomes: Mapping[str, str], by: Collection[str]
+        cls,
+        model: Model,
+        variables: Sequence[str],
+        outcomes: Mapping[str, str],
+        by: Collection[str],
+        summed: bool = False,
     ) -> OutputExpressions:
         """Resolve the names of `variables` and the formulas of `outcomes`, or raise ModelError.
 
-        The variables are summed over all lists of strata but those in `by`.
+        The variables are summed over all lists of strata but those in `by`. If `summed`, an observation that counts a
+        flow is drawn at the end of each of its intervals, and reported as the sum of its draws since the save before.
         """
         tallies = _Tallies(model)
         with located("variables"):
-            variable_exprs = _VariableResolver(model, by, tallies).resolve(variables)
-        tallies_reset_at_saves = len(tallies.flows)
+            variable_exprs = _VariableResolver(model, by, tallies, summed).resolve(variables)
 
         outcome_resolver = _OutcomeResolver(model, tallies)
         outcome_exprs = []
@@ -65,7 +73,8 @@ class OutputExpressions:
             outcomes=tuple(outcome_exprs),
             trackers=tuple(outcome_resolver.trackers),
             tallied=tuple(tallies.flows),
-            tallies_reset_at_saves=tallies_reset_at_saves,
+            reset_at_saves=tallies.reset_at_saves(),
+            clocks=tallies.clocks(),
             shape=(model.declared.scope.strata.count(by),) if by else (),
         )
 
@@ -86,6 +95,8 @@ class _Tallies:
         self._declared = model.declared
         self.flows: list[str] = []
         self._since_save: dict[str, Expr] = {}
+        self._on_clocks: dict[Total, Expr] = {}
+        self._summed: dict[Expr, float] = {}  # the draws that are added up, with the lengths of their intervals
 
     def add(self, flow: str) -> Expr:
         """Add a tally of a flow, and return the entry of the state that holds it."""
@@ -99,12 +110,37 @@ class _Tallies:
             self._since_save[flow] = self.add(flow)
         return self._since_save[flow]
 
+    def of_total(self, total: Total, summed: bool) -> Expr:
+        """Return the amount in an observation's interval. Unless its draws are `summed`, its rows are the saves."""
+        if total.length == SINCE_THE_ROW_BEFORE and not summed:
+            return self.since_save(total.flow)
+        if total not in self._on_clocks:
+            self._on_clocks[total] = self.add(total.flow)
+        return self._on_clocks[total]
+
+    def sum_between_saves(self, draw: Expr, length: float) -> None:
+        """Have this draw made at the end of each interval of this length, and added up."""
+        self._summed[draw] = length
+
+    def reset_at_saves(self) -> tuple[int, ...]:
+        """Return the entries of the state that count from save to save."""
+        return tuple(tally.value for tally in self._since_save.values())
+
+    def clocks(self) -> tuple[Clock, ...]:
+        """Return a clock for each length of interval."""
+        clocks = []
+        for length in dict.fromkeys(total.length for total in self._on_clocks):
+            tallies = tuple(tally.value for total, tally in self._on_clocks.items() if total.length == length)
+            clocks.append(Clock(length, tallies, tuple(draw for draw, own in self._summed.items() if own == length)))
+        return tuple(clocks)
+
 
 class _VariableResolver:
     """Turns the names of variables into expressions, summed over all lists of strata but those in `by`."""
 
-    def __init__(self, model: Model, by: Collection[str], tallies: _Tallies) -> None:
+    def __init__(self, model: Model, by: Collection[str], tallies: _Tallies, summed: bool) -> None:
         self._model = model
+        self._summed = summed
         self._scope = model.declared.scope
         self._by = by
         self._tallies = tallies
@@ -144,19 +180,27 @@ class _VariableResolver:
     def _observation(self, name: str) -> Expr:
         """Return a random draw of an observation, which is made once for each of the strata that it is over."""
         observables, strata = self._model.declared.observables, self._scope.strata
-        family, arguments, over = observables[name]
+        family, arguments, over, _ = observables[name]
+        length = observables[name].length if self._summed else None
         arguments_over = [
-            strata.total_by(self._with_tallies(argument), self._scope.lists_of(argument), (), over)
+            strata.total_by(self._with_tallies(argument, length is not None), self._scope.lists_of(argument), (), over)
             for argument in arguments
         ]
         shape = (strata.count(over),) if over else ()
         position = list(observables).index(name)
         drawn = node("observed", *arguments_over, value=(family, position, shape), rank=len(shape))
+        if length is not None:
+            self._tallies.sum_between_saves(drawn, length)
         return strata.total_by(strata.broadcast(drawn, over), over, (), self._by)
 
-    def _with_tallies(self, expr: Expr) -> Expr:
+    def _with_tallies(self, expr: Expr, summed: bool = False) -> Expr:
         """Return an observation's argument with a tally in the place of each total(flow), which is a "moved" leaf."""
-        return substitute(expr, {leaf: self._tallies.since_save(leaf.value) for leaf in find("moved", [expr])})
+        unsupplied = [leaf.value for leaf in find("data", [expr])]
+        if unsupplied:
+            raise ModelError(
+                f"data({unsupplied[0]}) has no value without data. Give the model a parameter or an input of that name."
+            )
+        return substitute(expr, {leaf: self._tallies.of_total(leaf.value, summed) for leaf in find("moved", [expr])})
 
 
 class _OutcomeResolver:

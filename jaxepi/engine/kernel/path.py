@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxepi.dynamics import Equations, State, System
 from jaxepi.dynamics.past import Jumps
+from jaxepi.engine.kernel.intervals import ClockState
 from jaxepi.engine.kernel.trackers import TrackerState
 
 # The bits of a path's flags.
@@ -28,6 +29,7 @@ class PathState(NamedTuple):
         jumps: The latest jumps that events have made in compartments which a delay() reads. None if none can.
         lowest: The lowest that any compartment has been, or 0 if none has been negative.
         failure: 0 until a compartment stops being finite, and NaN from then on.
+        clocks: What has been counted over other intervals than those between saves.
     """
 
     x: State
@@ -37,6 +39,7 @@ class PathState(NamedTuple):
     jumps: Jumps | None
     lowest: jax.Array
     failure: jax.Array
+    clocks: tuple[ClockState, ...] = ()
 
     def checked(self, equations: Equations) -> PathState:
         """Return this state with its present compartments counted in `lowest` and `failure`.

@@ -48,6 +48,7 @@ class Stretch(NamedTuple):
         steps: The number of steps.
         parts: How many steps of the Brownian path each step covers.
         saved: Whether `stop` is a save time.
+        marks: Bits that say which intervals of the observations close and open at `stop`. See intervals.py.
     """
 
     start: Numeric
@@ -56,6 +57,7 @@ class Stretch(NamedTuple):
     steps: Numeric
     parts: Numeric
     saved: Numeric
+    marks: Numeric
 
     def end_of(self, step: jax.Array) -> Scalar:
         """Return the time at which a step ends, counting from 0. The last ends at exactly `stop`."""

@@ -7,6 +7,7 @@ are updated, and then any events fire.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -18,7 +19,7 @@ from jaxepi.dynamics.inputs import next_knot
 from jaxepi.dynamics.past import Jumps, Lagged
 from jaxepi.dynamics.switching import next_switch, with_switches_held
 from jaxepi.dynamics.system import total
-from jaxepi.engine.kernel import trackers
+from jaxepi.engine.kernel import intervals, trackers
 from jaxepi.engine.kernel.events import RoundingGroup, next_times
 from jaxepi.engine.kernel.firing import EventFiring
 from jaxepi.engine.kernel.outputs import OutputExpressions
@@ -87,6 +88,7 @@ class Stepper:
             jumps=None,
             lowest=zero,
             failure=zero,
+            clocks=tuple(intervals.initial_state(clock, x, system.dtype) for clock in self.outputs.clocks),
         )
         just_before = t - 4 * system.slack(t)
         path = self._fire_events(system, path, just_before, t, stream._replace(round=_ROUND_BEFORE_THE_FIRST_STEP))
@@ -177,7 +179,11 @@ class Stepper:
     def read(self, system: System, path: PathState, t: Scalar, stream: Stream) -> tuple[list[jax.Array], jax.Array]:
         """Return the variables to save at `t`, and the path's flags so far."""
         system = system_on_path(system, path)
-        evaluate = system.knowing(self._draw_observations(system, path, t, stream)).at(t, path.x)
+        x = intervals.with_whole_intervals(self.outputs.clocks, path.clocks, path.x)
+        draws = self._draw_observations(find("observed", self.outputs.variables), system, x, t, stream)
+        for draw, earlier in intervals.earlier_draws(self.outputs.clocks, path.clocks).items():
+            draws[draw] += earlier
+        evaluate = system.knowing(draws).at(t, x)
         variables = [
             jnp.broadcast_to(jnp.asarray(evaluate(expr), system.dtype), self.outputs.shape)
             for expr in self.outputs.variables
@@ -186,11 +192,21 @@ class Stepper:
 
     def after_save(self, path: PathState, saved: jax.Array) -> PathState:
         """Return the path with the tallies that count from save to save set to zero, if it was `saved`."""
-        first_tally = len(self.equations.names)
         x = list(path.x)
-        for position in range(first_tally, first_tally + self.outputs.tallies_reset_at_saves):
+        for position in self.outputs.reset_at_saves:
             x[position] = jnp.where(saved, 0, x[position])
         return path._replace(x=State(x))
+
+    def after_marks(
+        self, system: System, path: PathState, t: Scalar, stream: Stream, marks: jax.Array, saved: jax.Array
+    ) -> PathState:
+        """Return the path after the intervals that `marks` name have closed and opened at `t`."""
+        clocks = self.outputs.clocks
+        summed = [draw for clock in clocks for draw in clock.summed]
+        x = intervals.with_whole_intervals(clocks, path.clocks, path.x)
+        draws = self._draw_observations(summed, system_on_path(system, path), x, t, stream)
+        states, x = intervals.after_marks(clocks, path.clocks, path.x, draws, marks.astype(jnp.int32), saved)
+        return path._replace(x=x, clocks=states)
 
     def outcomes(self, system: System, path: PathState, t: Scalar) -> list[jax.Array]:
         """Return the outcomes of a path that ends at `t`."""
@@ -210,12 +226,14 @@ class Stepper:
         failed = jnp.isnan(path.failure).astype(jnp.int32) * FAILED
         return negative | failed
 
-    def _draw_observations(self, system: System, path: PathState, t: Scalar, stream: Stream) -> dict[Expr, jax.Array]:
-        """Draw each of the model's [observations] that the saved variables read."""
+    def _draw_observations(
+        self, observations: Iterable[Expr], system: System, state: State, t: Scalar, stream: Stream
+    ) -> dict[Expr, jax.Array]:
+        """Draw each of these "observed" leaves."""
         drawn = {}
-        for expr in find("observed", self.outputs.variables):
+        for expr in observations:
             family, number, shape = expr.value
-            arguments = (jnp.broadcast_to(jnp.asarray(x, float), shape) for x in map(system.at(t, path.x), expr.args))
+            arguments = (jnp.broadcast_to(jnp.asarray(x, float), shape) for x in map(system.at(t, state), expr.args))
             variates = ObservationVariates(stream._replace(round=_FIRST_OBSERVATION_ROUND + u32(number)))
             drawn[expr] = FAMILIES[family].draw(variates, *arguments)
         return drawn

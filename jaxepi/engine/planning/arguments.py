@@ -11,6 +11,7 @@ from typing import TypeVar, cast, overload
 
 import numpy as np
 
+from jaxepi.engine.planning.interval_times import INTERVAL_ROUNDING
 from jaxepi.engine.planning.schedule import DEFAULT_SAVES, save_times
 from jaxepi.engine.planning.settings import ExecutionSettings, OutputSettings, SamplingSettings, Settings, TimeSettings
 from jaxepi.errors import ModelError, located, quote, require_known, warn
@@ -159,6 +160,7 @@ def _time_settings(run: _Arguments, model: Model, accuracy: float | None, has_ou
     dt = run.read("dt", positive_number, default_dt if default_dt else 1.0)
     if saves is None:
         most_saves = _SAVES_BESIDE_OUTCOMES if accuracy and has_outcomes else DEFAULT_SAVES
+        save_every = save_every or run.read("observe_every", positive_number)
         with located(model.place, ", "):
             saves = save_times(t_start, t_end, dt, save_every, most_saves)
     return TimeSettings(
@@ -170,7 +172,17 @@ def _time_settings(run: _Arguments, model: Model, accuracy: float | None, has_ou
         saves=saves,
         save_every=save_every,
         brownian_dt=run.read("brownian_dt", positive_number),
+        observe_every=run.read("observe_every", lambda value: checked_observe_every(value, save_every)),
     )
+
+
+def checked_observe_every(value: object, save_every: float | None) -> float:
+    """Return the argument `observe_every`, of which the interval between saves must be a whole multiple."""
+    every = positive_number(value)
+    draws_per_save = (save_every or every) / every
+    if abs(draws_per_save - round(draws_per_save)) > INTERVAL_ROUNDING * draws_per_save:
+        raise ModelError(f"draws at every {every:g} cannot be summed to saves at every {save_every:g}. Use a divisor.")
+    return every
 
 
 def _not_before(time: float, t_start: float) -> float:

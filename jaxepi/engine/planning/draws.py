@@ -19,7 +19,7 @@ from jaxepi.engine.kernel.step import Stepper
 from jaxepi.engine.planning.constants import reads_any
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.engine.planning.sobol_dimensions import rows_for_draws
-from jaxepi.engine.planning.stepper import require_whole_starts
+from jaxepi.engine.planning.stepper import fitted_keys, require_whole_starts
 from jaxepi.errors import located
 from jaxepi.model.expressions.bounds import Interval
 from jaxepi.model.variation.draws import EXTREMES
@@ -86,4 +86,4 @@ def check_draws(settings: Settings, stepper: Stepper, points: np.ndarray, column
     with located(f"{model.place}, draws", ", "):
         combined.check(model.declared, model.values())
         if stepper.counts:
-            require_whole_starts(stepper.equations, combined.evaluator(model.values()))
+            require_whole_starts(stepper.equations, combined.evaluator(model.values()), fitted_keys(settings))

@@ -29,7 +29,7 @@ from jaxepi.engine.planning.schedule import Schedule, build_schedule
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.engine.planning.sobol_dimensions import brownian_components
 from jaxepi.engine.planning.step_counts import count_steps
-from jaxepi.engine.planning.stepper import build_stepper, require_whole_starts
+from jaxepi.engine.planning.stepper import build_stepper, fitted_keys, require_whole_starts
 from jaxepi.errors import located, quietly
 from jaxepi.model.expressions.graph import find
 from jaxepi.model.variation.targets import varied_values
@@ -94,7 +94,7 @@ class Plan:
             stepper = stepper or build_stepper(settings, unknown, evaluate)
             equations = stepper.equations
             if settings.scheme.whole_individuals:
-                require_whole_starts(equations, evaluate, drawn)
+                require_whole_starts(equations, evaluate, {*drawn, *fitted_keys(settings)})
             schedule = build_schedule(settings, stepper)
             steps = count_steps(schedule, equations, settings, evaluate)
 

@@ -18,8 +18,10 @@ import numpy as np
 
 from jaxepi.batches import even_batches
 from jaxepi.engine.backends.base import Call
+from jaxepi.engine.kernel.intervals import closing_mark, opening_mark
 from jaxepi.engine.kernel.program import Stretch
 from jaxepi.engine.kernel.step import Stepper
+from jaxepi.engine.planning.interval_times import IntervalTimes, interval_times
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import ModelError
 from jaxepi.model.expressions.graph import find
@@ -55,9 +57,15 @@ class Schedule:
         saves: np.ndarray,
         input_times: np.ndarray,
         brownian_dt: float | None,
+        intervals: Sequence[IntervalTimes] = (),
     ) -> Schedule:
-        """Return the schedule whose steps are at most `dt` long, and land on the saves and the inputs' times."""
-        stops = _stops(t_start, t_end, saves, input_times)
+        """Return the schedule whose steps are at most `dt` long, and land on the saves and the inputs' times.
+
+        They also land on the ends of the `intervals` of each clock.
+        """
+        stops = np.union1d(saves, [t_start, t_end])
+        for times in (*(ends for clock in intervals for ends in clock), input_times):
+            stops = _with_stops_at(stops, times)
         starts = np.append(t_start, stops[:-1])
         steps = _steps_in(stops - starts - _ROUNDING_ULPS * np.spacing(abs(t_start)), dt)
         steps = np.maximum(steps, stops > starts)  # however short a stretch is, it takes a step
@@ -67,7 +75,8 @@ class Schedule:
         lengths = np.where(abs(lengths - dt) <= rounding, dt, lengths)
         parts = _brownian_parts(lengths, steps, brownian_dt)
         _refuse_too_many_steps((steps * parts).sum())
-        return cls(Stretch(starts, stops, lengths, steps.astype(int), parts.astype(int), np.isin(stops, saves)))
+        saved, marks = np.isin(stops, saves), _marks(stops, intervals)
+        return cls(Stretch(starts, stops, lengths, steps.astype(int), parts.astype(int), saved, marks))
 
     @cached_property
     def steps(self) -> int:
@@ -116,7 +125,8 @@ class Schedule:
         is_last = position + 1 == parent.steps
         starts = parent.start + position * parent.dt
         stops = np.where(is_last, parent.stop, parent.start + (position + 1) * parent.dt)
-        return Stretch(starts, stops, parent.dt, np.ones_like(position), parent.parts, parent.saved & is_last)
+        saved, marks = parent.saved & is_last, parent.marks * is_last
+        return Stretch(starts, stops, parent.dt, np.ones_like(position), parent.parts, saved, marks)
 
     def calls(self, most_stretches: int, rows: int, most_steps: int | None, to_saves: bool = False) -> Iterator[Call]:
         """Yield the calls of compiled code that cover the schedule, each with a bounded amount of work.
@@ -150,7 +160,7 @@ class Schedule:
         return even_batches(per_call, stretches_needed[best])[0].stop, best
 
     def _call(self, batch: list[Stretch], rows: int) -> Call:
-        padding = [batch[-1]._replace(steps=0, saved=False)] * (rows - len(batch))
+        padding = [batch[-1]._replace(steps=0, saved=False, marks=0)] * (rows - len(batch))
         table = np.array(batch + padding, float)
         saved_rows = np.flatnonzero([stretch.saved for stretch in batch])
         saved: slice | np.ndarray | None
@@ -171,7 +181,7 @@ class Schedule:
             while whole.steps - done > most_steps:
                 start = whole.start + done * whole.dt
                 stop = whole.start + (done + most_steps) * whole.dt
-                yield whole._replace(start=start, stop=stop, steps=most_steps, saved=False)
+                yield whole._replace(start=start, stop=stop, steps=most_steps, saved=False, marks=0)
                 done += most_steps
             yield whole._replace(start=whole.start + done * whole.dt, steps=whole.steps - done)
 
@@ -193,7 +203,8 @@ def build_schedule(settings: Settings, stepper: Stepper) -> Schedule:
             needs_steps = any(varies_between_switches(expr, equations.switches) for expr in watched)
         if not needs_steps:
             dt = max(time.span, time.dt)
-    return Schedule.from_times(time.t_start, time.t_end, dt, time.saves, input_times, time.brownian_dt)
+    intervals = [interval_times(clock, time) for clock in stepper.outputs.clocks]
+    return Schedule.from_times(time.t_start, time.t_end, dt, time.saves, input_times, time.brownian_dt, intervals)
 
 
 def save_times(t_start: float, t_end: float, dt: float, every: float | None, most: int = DEFAULT_SAVES) -> np.ndarray:
@@ -237,13 +248,22 @@ def _steps_per_save(steps: int, dt: float, most_saves: int) -> int:
     return candidates[0]
 
 
-def _stops(t_start: float, t_end: float, saves: np.ndarray, input_times: np.ndarray) -> np.ndarray:
-    """Return the sorted times that steps must land on. An input's time is left out if it is a save but for rounding."""
-    stops = np.union1d(saves, [t_start, t_end])
-    inside = input_times[(input_times > t_start) & (input_times < t_end)]
+def _with_stops_at(stops: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the sorted stops with those `times` added that lie among them, and are not stops but for rounding."""
+    inside = times[(times > stops[0]) & (times < stops[-1])]
     next_stop = np.searchsorted(stops, inside)
     gaps = np.minimum(stops[next_stop] - inside, inside - stops[next_stop - 1])
     return np.union1d(stops, inside[gaps > _ROUNDING_ULPS * np.spacing(abs(inside))])
+
+
+def _marks(stops: np.ndarray, intervals: Sequence[IntervalTimes]) -> np.ndarray:
+    """Return the marks of each stop. The first has none, as nothing has moved by then."""
+    marks = np.zeros(len(stops), int)
+    rounding = 2 * _ROUNDING_ULPS * np.spacing(abs(stops).max())
+    for number, (opens, closes) in enumerate(intervals):
+        for times, mark in ((opens, opening_mark(number)), (closes, closing_mark(number))):
+            marks[np.searchsorted(stops, times[times > stops[0]] - rounding)] |= mark
+    return marks
 
 
 def _brownian_parts(lengths: np.ndarray, steps: np.ndarray, brownian_dt: float | None) -> np.ndarray:

@@ -29,6 +29,8 @@ class TimeSettings:
     saves: np.ndarray  # the times at which the variables are reported
     save_every: float | None
     brownian_dt: float | None  # the step of the underlying Brownian path, if it is finer than `dt`
+    observe_every: float | None = None  # the interval of the observations' draws, which are then summed to the saves
+    observe_from: float | None = None  # the time before which they are drawn only at the saves, if it is not the start
 
     @property
     def span(self) -> float:
@@ -154,6 +156,7 @@ class Settings:
             "t_end": time.t_end,
             "dt": time.dt,
             "brownian_dt": time.brownian_dt,
+            **({"observe_every": time.observe_every} if time.observe_every else {}),
             "paths": sampling.paths,
             "seed": sampling.seed,
             "antithetic": sampling.antithetic,

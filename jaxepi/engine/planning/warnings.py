@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxepi.engine.kernel.outputs import OutputExpressions
+from jaxepi.engine.planning.interval_times import INTERVAL_ROUNDING
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.errors import quote, warn
 from jaxepi.model.expressions.factors import cofactor
@@ -13,7 +15,6 @@ from jaxepi.model.flows import Flow
 
 ONE_PATH_FOR_ALL = "every row of the design follows the same one path of noise"
 _LOW_TAIL_AND_MEDIAN = np.array([0.001, 0.5])
-_INTERVAL_ROUNDING = 1e-6  # as a share of the interval between saves
 
 
 def warn_of_likely_mistakes(plan: Plan) -> None:
@@ -22,7 +23,7 @@ def warn_of_likely_mistakes(plan: Plan) -> None:
         _idle_sweeps,
         _doubtful_draws,
         _one_path_for_a_design,
-        _short_last_interval,
+        _partial_intervals,
         _moves_written_as_flows,
         _events_before_the_start,
         _flows_that_change_nothing,
@@ -66,17 +67,31 @@ def _one_path_for_a_design(plan: Plan) -> Iterator[str]:
         yield f"{ONE_PATH_FOR_ALL}, so their spread leaves out the noise. For a posterior, use draws=."
 
 
-def _short_last_interval(plan: Plan) -> Iterator[str]:
-    every, saves = plan.settings.time.save_every, plan.settings.time.saves
-    counts_flows = plan.program.stepper.outputs.tallies_reset_at_saves
-    if not (every and counts_flows and len(saves) > 2):
-        return
-    last_interval = saves[-1] - saves[-2]
-    if last_interval < (1 - _INTERVAL_ROUNDING) * every:
+def _partial_intervals(plan: Plan) -> Iterator[str]:
+    time = plan.settings.time
+    if len(time.saves) > 2 or time.observe_every:
+        yield from partial_intervals(plan.program.stepper.outputs, time.saves, time.save_every)
+
+
+def partial_intervals(outputs: OutputExpressions, saves: np.ndarray, save_every: float | None) -> Iterator[str]:
+    """Yield a warning for each kind of count that does not cover the whole of the usual interval between `saves`."""
+    gaps = np.diff(saves)
+    counts_between_saves = outputs.reset_at_saves or any(not own.length for own in outputs.clocks)
+    if save_every and counts_between_saves and len(gaps) and gaps[-1] < (1 - INTERVAL_ROUNDING) * save_every:
         yield (
-            f"flows are counted between saves, and the last interval is {last_interval:.6g} long where "
-            f"the others are {every:g}. For whole intervals, end at t = {saves[-2]:g} or {saves[-2] + every:g}."
+            f"flows are counted between saves, and the last interval is {gaps[-1]:.6g} long where the others "
+            f"are {save_every:g}. For whole intervals, end at t = {saves[-2]:g} or {saves[-2] + save_every:g}."
         )
+    for length in (clock.length for clock in outputs.clocks if clock.length and clock.summed and len(gaps)):
+        is_filled = abs(gaps / length - np.round(gaps / length)) <= INTERVAL_ROUNDING
+        covered = np.where(is_filled, gaps, length)
+        is_short = covered < (1 - INTERVAL_ROUNDING) * (save_every or gaps)
+        if is_short.any():
+            first = int(is_short.argmax())
+            yield (
+                f"counts over {length:g} are summed between saves, but that at t = {saves[first + 1]:g} covers only "
+                f"{covered[first]:g}. For whole intervals, save at equal multiples of {length:g}."
+            )
 
 
 def _moves_written_as_flows(plan: Plan) -> Iterator[str]:

@@ -11,17 +11,20 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.engine import EnsembleRunner, Settings, checked_step, resolve_settings
-from jaxepi.errors import ModelError, located, require_known
-from jaxepi.inference.posterior.data import DataSource, ObservedData, ReadingOptions, read_data
+from jaxepi.errors import ModelError, located, require_known, warn
+from jaxepi.inference.findings import Finding
+from jaxepi.inference.posterior.data import ObservedData
+from jaxepi.inference.posterior.intervals import check_intervals
 from jaxepi.inference.posterior.observation_density import ObservationDensity
+from jaxepi.inference.posterior.reading import DataSource, read_data, running_totals
 from jaxepi.inference.streams import SeedStream
 from jaxepi.model import Model, require_model
 from jaxepi.model.checks import finite_number, whole_number
 from jaxepi.model.model import Table, with_run_values
 from jaxepi.model.variation.draws import Draws
+from jaxepi.tables.options import TABLE_OPTIONS
 
 _RUN_KEYS = ("scheme", "noise", "dt", "t_start", "seed", "workers", "backend", "check_step")  # that a likelihood uses
-_READING_KEYS = tuple(ReadingOptions.__annotations__)
 _PATHS_TO_CHECK = 100  # the step's bias must be small beside the standard error of this many paths
 MOST_PARTICLES = 1 << 22
 REPEATS = 8  # filters whose likelihoods are averaged, by default
@@ -39,6 +42,8 @@ class InferenceProblem:
         variables: What the run reports at each save, after the arguments of the observations.
         outcomes: What it reports at its end.
         future: The times at which it saves after the last row of the data.
+        observe_every: The interval at which observations are drawn after the data, to be summed to those times.
+        findings: The reasons to doubt that the data were read as they were meant, which have been warned of.
     """
 
     model: Model
@@ -48,6 +53,8 @@ class InferenceProblem:
     variables: tuple[str, ...] = ()
     outcomes: Mapping[str, str] | None = None
     future: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    observe_every: float | None = None
+    findings: tuple[Finding, ...] = ()
 
     @classmethod
     def from_arguments(
@@ -57,24 +64,30 @@ class InferenceProblem:
         require_model(model)
         given = {name: value for name, value in arguments.items() if value is not None}
         with located(model.place):
-            require_known("argument", given, [*_RUN_KEYS, *_READING_KEYS, "params", "initial"])
+            require_known("argument", given, [*_RUN_KEYS, *TABLE_OPTIONS, "params", "initial"])
         with located(f"{model.place}, floor"):
             floor = finite_number(floor)
             if floor < 0:
                 raise ModelError(f"it is added to a likelihood, so it cannot be {floor:g}.")
-        reading = {name: value for name, value in given.items() if name in _READING_KEYS}
-        observed = read_data(model, data, cast(ReadingOptions, reading))
-
         params, initial = cast(Table, given.get("params")), cast(Table, given.get("initial"))
         tables = with_run_values(model).replace(params=params, initial=initial).to_dict()
         tables["run"] = {name: value for name, value in {**model.run, **given}.items() if name in _RUN_KEYS}
         model_to_run = Model(**tables, source=model.source)
+        observed = read_data(model_to_run, data, given)
         t_start = model_to_run.declared.numbers.t_start
         if observed.times[0] < t_start:
             raise ModelError(
                 f"{model.place}: the data begin at t = {observed.times[0]:g}, before t_start = {t_start:g}."
             )
-        return cls(model_to_run, observed, floor)
+        findings = check_intervals(model_to_run, observed, running_totals(model, given))
+        for finding in findings:
+            warn(f"{model.place}: {finding.message}")
+        return cls(model_to_run, observed, floor, findings=tuple(findings))
+
+    @cached_property
+    def model_with_data(self) -> Model:
+        """The model as it is run, which has any columns that its observations read with data() among its inputs."""
+        return self.data.supplied_to(self.model)
 
     @cached_property
     def density(self) -> ObservationDensity:
@@ -84,13 +97,19 @@ class InferenceProblem:
     @cached_property
     def settings(self) -> Settings:
         """The settings of the run."""
-        return resolve_settings(
-            self.model,
+        settings = resolve_settings(
+            self.model_with_data,
             draws=self.varied,
             save_at=np.concatenate([self.data.times, self.future]),
             variables=[*self.density.variables, *self.variables],
             outcomes=self.outcomes,
         )
+        return self.with_its_draws_summed(settings)
+
+    def with_its_draws_summed(self, settings: Settings) -> Settings:
+        """Return settings in which the observations are drawn at the rows, and after those at `observe_every`."""
+        time = replace(settings.time, observe_every=self.observe_every, observe_from=float(self.data.times[-1]))
+        return replace(settings, time=time)
 
     @cached_property
     def runner(self) -> EnsembleRunner:
@@ -137,7 +156,7 @@ class InferenceProblem:
         """
         sweep = pd.DataFrame({name: np.atleast_1d(column) for name, column in values.items()}) if values else None
         settings = resolve_settings(
-            self.model,
+            self.model_with_data,
             sweep=sweep,
             save_at=self.data.times,
             variables=self.density.variables,

@@ -12,7 +12,8 @@ Most operations are arithmetic: "+", "exp", "where" and so on. The others, with 
     "delay"            A compartment at t - lag, where the lag is the one argument: its position in the state
     "input"            A time series, read at the time that is the one argument: its name
     "time", "tiny"     See `TIME` and `TINY`
-    "flow", "moved"    A flow's rate, and the amount that it has moved since the last observation: its name
+    "flow", "moved"    A flow's rate: its name. The amount that it has moved in an interval: a `Total`
+    "data"             A column that an observation reads, and that no data have supplied: its heading
     "tracker"          A statistic that a path keeps over time, such as a peak: its number
     "observed"         A random draw of an observation: which one, and its distribution
     "name", "call"     A name or a function that is not yet resolved: the name
@@ -36,6 +37,7 @@ T = TypeVar("T")
 # The operations whose value comes from outside the expression.
 SOURCES = frozenset(
     {"name", "parameter", "time", "state", "event_parameter", "input", "delay", "tiny", "tracker", "moved", "observed"}
+    | {"data"}
 )
 
 # A node as it is pickled: its operation, the positions of its arguments among the earlier rows, its value and rank.

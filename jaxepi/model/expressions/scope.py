@@ -10,6 +10,7 @@ and a start are: with three ages, the flow "-> S: 5" brings five people into eac
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -29,7 +30,7 @@ from jaxepi.model.times import dates_to_times
 from jaxepi.tables.dates import Calendar
 
 ListNames = frozenset[str]
-ExtraFunctions = Mapping[str, Callable[[Expr], Expr]]
+ExtraFunctions = Mapping[str, Callable[..., Expr]]
 
 # The operations of a list's name and of a quoted label, which have a meaning only when one is compared with the other.
 _LABEL_OPS = ("list", "text")
@@ -105,7 +106,7 @@ class Scope:
         Args:
             source: The number or the text.
             max_rank: 0 to allow only one number, 1 to allow a vector over the strata too, and 2 to allow a matrix.
-            functions: Further functions of one argument that it may call, such as `total` in an outcome.
+            functions: Further functions that it may call, such as `total` in an outcome.
         """
 
         def resolve_node(parsed: Expr, args: list[Expr]) -> Expr:
@@ -198,7 +199,8 @@ class Scope:
         if name not in ARGUMENT_COUNTS and name not in functions:
             raise self._unknown_error("function", name, [*functions, *ARGUMENT_COUNTS], source)
         expected = ARGUMENT_COUNTS.get(name, 1)
-        may_have_more = name in ("min", "max")
+        most = len(inspect.signature(functions[name]).parameters) if name in functions else expected
+        may_have_more = name in ("min", "max") or len(args) <= most
         if len(args) < expected or (len(args) > expected and not may_have_more):
             raise ModelError(f"{name}() takes {expected} argument(s) but has {len(args)} in {quote(source)}.")
         if name in functions:

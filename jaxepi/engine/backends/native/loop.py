@@ -22,6 +22,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -181,6 +182,8 @@ class _LoopWriter:
             self._write_save(stretch, row, next_step, point)
 
         branch(stretch.saved > 0, lambda: self._for_each_point(save_point))
+        if self.program.stepper.outputs.clocks:
+            branch(stretch.marks > 0, lambda: self._for_each_point(partial(self._write_marks, stretch, next_step)))
         return [next_step]
 
     def _for_each_point(self, write_body: Callable[[Value], None]) -> None:
@@ -233,8 +236,15 @@ class _LoopWriter:
         values, flags = self._call_with_system(stepper.read, state.constants, lagged, state.path, stretch.stop, stream)
         saves = _OutputAddresses(args.save_sums, args.save_values, args.output_rows)
         self._write_outputs(values, flags, saves, row, point)
-        if stepper.outputs.tallies_reset_at_saves:
+        if stepper.outputs.reset_at_saves:
             store_tree(state.path, translate_call(self.builder, stepper.after_save, state.path, stretch.saved > 0))
+
+    def _write_marks(self, stretch: Stretch, brownian_step: Value, point: Value) -> None:
+        """Write the closing and opening of the observations' intervals at the end of a stretch."""
+        state, lagged = self._read_state(point, stretch.stop, stretch.stop)
+        arguments = state.path, stretch.stop, self._stream(brownian_step), stretch.marks, stretch.saved > 0
+        after_marks = self.program.stepper.after_marks
+        store_tree(state.path, self._call_with_system(after_marks, state.constants, lagged, *arguments))
 
     def _write_end(self, point: Value) -> None:
         """Write each path's flags, which say whether it has failed or gone negative, and its outcomes."""

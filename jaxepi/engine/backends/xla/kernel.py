@@ -107,7 +107,7 @@ class XlaKernel(Kernel):
 
             state = lax.fori_loop(0, self.steps or steps, take_step, state)
             saves = jax.tree.map(write_row, saves, read_save(state))
-            return tile.after_save(state, stretch.saved > 0), saves
+            return tile.after_stop(state, stretch), saves
 
         one_save = jax.eval_shape(read_save, state)
         blank_saves = Reading(

@@ -21,7 +21,7 @@ from jaxepi.engine.backends.base import Layout
 from jaxepi.engine.backends.xla.cpu import StoredStream
 from jaxepi.engine.kernel.brownian import Increments
 from jaxepi.engine.kernel.path import PathState
-from jaxepi.engine.kernel.program import Program, TileData
+from jaxepi.engine.kernel.program import Program, Stretch, TileData
 from jaxepi.engine.kernel.random import Stream, u32
 from jaxepi.engine.kernel.sobol import Outline
 from jaxepi.model.expressions.graph import T_START
@@ -143,9 +143,19 @@ class Tile:
         values, flags = self._with_each_system(read_path, lagged, _by_lane(state.paths), _by_path(self._stream.paths))
         return [value.reshape(*flags.shape, -1) for value in values], flags
 
-    def after_save(self, state: TileState, saved: jax.Array) -> TileState:
-        """Return the state with the amounts that count from save to save set to zero, if it was `saved`."""
-        return state._replace(paths=self._stepper.after_save(state.paths, saved))
+    def after_stop(self, state: TileState, stretch: Stretch) -> TileState:
+        """Return the state with its counts brought up to date, once any save at the end of `stretch` has been read."""
+        saved = stretch.saved > 0
+
+        def mark_path(system: System, path: PathState, path_number: jax.Array) -> PathState:
+            stream = self._stream._replace(paths=path_number, step=state.brownian_step)
+            return self._stepper.after_marks(system, path, state.t, stream, stretch.marks, saved)
+
+        paths = state.paths
+        if self._stepper.outputs.clocks:
+            lagged = self._look_back(state, state.t)
+            paths = self._with_each_system(mark_path, lagged, _by_lane(paths), _by_path(self._stream.paths))
+        return state._replace(paths=self._stepper.after_save(paths, saved))
 
     def outcomes(self, state: TileState) -> list[jax.Array]:
         """Return each outcome of paths that end here, over the lanes and then a single stratum."""

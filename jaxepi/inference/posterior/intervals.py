@@ -1,0 +1,169 @@
+"""The interval of time that each count in the data covers.
+
+`total(flow)` is the amount moved since the row before, and `total(flow, 7)` the amount in the last 7 units of time.
+Nothing in a table says which its author meant, so these checks look for the signs of a mismatch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from jaxepi.errors import quote, warn
+from jaxepi.inference.findings import Finding
+from jaxepi.inference.posterior.data import ObservedData
+from jaxepi.model import Model
+from jaxepi.model.observations import SINCE_THE_ROW_BEFORE
+
+_ROUNDING = 1e-6  # as a share of an interval
+_SAME_SPACING = 0.15  # gaps within this share of each other are even, as months are
+_LONG_GAP, _LONG_FIRST_INTERVAL = 1.5, 2.0  # as multiples of the usual gap
+_FEWEST_RISES = 14  # of a series that is called long
+_RISES_PER_FALL = 20  # a running total falls now and then, when it is corrected
+_RISES_TO_COMPARE = 7  # with the first value of a running total
+
+
+def check_intervals(model: Model, data: ObservedData, running_totals: Collection[str]) -> list[Finding]:
+    """Return the signs that an observation's counts cover other intervals than the model says.
+
+    The observations named in `running_totals` were read as differences, which always cover the right intervals.
+    """
+    t_start, findings = model.declared.numbers.t_start, []
+    for name, observable in model.declared.observables.items():
+        if name in running_totals or not observable.totals:
+            continue
+        values, flow = data.values[name], observable.totals[0].flow
+        lengths = {total.length for total in observable.totals}
+        signs = [_never_falls(values), _before_the_start(data.times, values, max(lengths), t_start)]
+        if SINCE_THE_ROW_BEFORE in lengths:
+            signs.append(_sparse_column(data.times, values) or _gap(data.times, values))
+            signs.append(_long_first_interval(data.times, values, t_start))
+        for kind, figures in filter(None, signs):
+            findings.append(Finding(kind, (), {"column": quote(name), "flow": flow, **figures}))
+    return findings
+
+
+Sign = tuple[str, dict[str, float]] | None  # the kind of a finding, and its figures
+
+
+def _filled_rows(values: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield, for each cell of an observation, the rows at which it has a value."""
+    for column in values.T:
+        yield np.flatnonzero(~np.isnan(column))
+
+
+def _usual_gap(gaps: np.ndarray) -> float | None:
+    """Return the length that most of these gaps have, or None if there is no such length."""
+    if not len(gaps):
+        return None
+    usual = float(np.quantile(gaps, 0.5, method="lower"))
+    return usual if np.mean(abs(gaps - usual) <= _SAME_SPACING * usual) > 0.5 else None
+
+
+def _sparse_column(times: np.ndarray, values: np.ndarray) -> Sign:
+    """Look for counts that cover the blank rows before them, which `total(flow)` does not."""
+    for cell, rows in enumerate(_filled_rows(values)):
+        skipped = np.diff(rows) - 1
+        if not skipped.any() or (len(skipped) == 1 and skipped[0] < 3):
+            continue
+        gaps = np.diff(times[rows])
+        usual = _usual_gap(gaps)
+        others_report_between = not np.isnan(np.delete(values, rows, 0)).all()
+        if np.mean(skipped > 0) > 0.5 and (usual or others_report_between):
+            return "sparse_column", {"length": usual or float(np.median(gaps))}
+        if _catches_up(values[rows[1:], cell], skipped):
+            return "catching_up", {}
+    return None
+
+
+def _catches_up(counts: np.ndarray, skipped: np.ndarray) -> bool:
+    """Return whether counts that follow `skipped` blank rows are mostly as large as those of all these rows."""
+    after_blanks = np.flatnonzero((skipped[1:-1] > 0) & (skipped[:-2] == 0) & (skipped[2:] == 0)) + 1
+    neighbours = (counts[after_blanks - 1] + counts[after_blanks + 1]) / 2
+    is_large = counts[after_blanks] > neighbours * (1 + skipped[after_blanks] / 2)
+    return len(after_blanks) >= 3 and is_large.mean() > 0.75
+
+
+def _gap(times: np.ndarray, values: np.ndarray) -> Sign:
+    """Look for a row that is absent from evenly spaced ones, so that the next is taken to cover both."""
+    gaps = np.diff(times)
+    usual = _usual_gap(gaps) or (float(gaps.min()) if len(gaps) and _are_multiples(gaps, gaps.min()) else None)
+    if usual is None:
+        return None
+    after_a_gap = np.flatnonzero((gaps > _LONG_GAP * usual) & ~np.isnan(values[1:]).all(1))
+    if not len(after_a_gap):
+        return None
+    first = after_a_gap[0]
+    return "gap", {"time": float(times[first + 1]), "gap": float(gaps[first]), "length": usual}
+
+
+def _are_multiples(gaps: np.ndarray, shortest: float) -> bool:
+    """Return whether at least half the gaps are the shortest, and the rest are multiples of it."""
+    ratios = gaps / shortest
+    return np.allclose(ratios, np.round(ratios), atol=_ROUNDING) and np.mean(ratios < _LONG_GAP) >= 0.5
+
+
+def _long_first_interval(times: np.ndarray, values: np.ndarray, t_start: float) -> Sign:
+    if len(times) < 2 or np.isnan(values[0]).all():
+        return None
+    gaps = np.diff(times)
+    usual = _usual_gap(gaps) or float(gaps.max())
+    if times[0] - t_start <= _LONG_FIRST_INTERVAL * usual * (1 + _ROUNDING):
+        return None
+    return "long_first_interval", {"gap": float(times[0] - t_start), "length": usual}
+
+
+def _before_the_start(times: np.ndarray, values: np.ndarray, length: float, t_start: float) -> Sign:
+    """Look for a count whose interval begins before the run does. One at the very start is impossible anyway."""
+    is_early = (times - length * (1 - _ROUNDING) < t_start) & (times > t_start) & (values > 0).any(1)
+    if not is_early.any():
+        return None
+    time = float(times[is_early][0])
+    return "before_the_start", {"time": time, "length": length, "start": time - length}
+
+
+def _never_falls(values: np.ndarray) -> Sign:
+    changes = [np.diff(values[rows, cell]) for cell, rows in enumerate(_filled_rows(values))]
+    rises, falls = [int((own > 0).sum()) for own in changes], sum(int((own < 0).sum()) for own in changes)
+    if max(rises) < _FEWEST_RISES or falls * _RISES_PER_FALL > sum(rises):
+        return None
+    return "never_falls", {}
+
+
+def rises_over_intervals(
+    times: np.ndarray, totals: np.ndarray, length: float, t_start: float, subject: str
+) -> np.ndarray:
+    """Return what running totals over (row, cell) add in each row's interval, or NaN where its start has no total.
+
+    An interval is `length` long, or else begins at the row before. Totals are taken to be 0 at `t_start`, unless the
+    first is too large for that. A warning, which begins with `subject`, then says so.
+    """
+    if length == SINCE_THE_ROW_BEFORE:
+        starts, slack = np.append(t_start, times[:-1]), 0.0
+    else:
+        starts, slack = times - length, _ROUNDING * length
+    row_at_start = np.minimum(np.searchsorted(times, starts - slack), len(times) - 1)
+    has_row = (abs(times[row_at_start] - starts) <= slack) & (row_at_start < np.arange(len(times)))
+    rises = np.where(has_row[:, None], totals - totals[row_at_start], np.nan)
+
+    from_the_start = np.flatnonzero(~has_row & (starts <= t_start + slack) & (times > t_start))
+    has_total_at_start = (times[0] <= t_start) & (totals[0] > 0)
+    began_earlier = has_total_at_start | _first_is_too_large(times, totals, t_start)
+    rises[from_the_start] = np.where(began_earlier, np.nan, totals[from_the_start])
+    if (began_earlier & ~has_total_at_start & (totals[from_the_start] > 0).any(0)).any():
+        warn(f"{subject} is so large at first that it must have begun earlier, so its first value was left out.")
+    return rises
+
+
+def _first_is_too_large(times: np.ndarray, totals: np.ndarray, t_start: float) -> np.ndarray:
+    """Return, for each cell, whether its first total is far more than its next rises would make since `t_start`."""
+    verdicts = []
+    for cell, rows in enumerate(_filled_rows(totals)):
+        early_times, early = times[rows[: _RISES_TO_COMPARE + 1]], totals[rows[: _RISES_TO_COMPARE + 1], cell]
+        if len(early) < 2:
+            verdicts.append(False)
+            continue
+        most_likely = max(np.max(np.diff(early) / np.diff(early_times)), 0) * max(early_times[0] - t_start, 0)
+        verdicts.append(early[0] > 2 * most_likely + 3 * np.sqrt(most_likely + 1))
+    return np.array(verdicts)
