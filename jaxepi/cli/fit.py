@@ -25,7 +25,7 @@ from jaxepi.cli.options import (
     workers_option,
 )
 from jaxepi.inference.fit import fit as fit_model
-from jaxepi.inference.fit import priors_not_held
+from jaxepi.inference.prior_checks import priors_not_held
 from jaxepi.model import Model
 from jaxepi.model.times import read_time
 

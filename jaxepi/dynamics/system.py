@@ -6,6 +6,7 @@ import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +19,14 @@ from jaxepi.dynamics.inputs import input_at
 from jaxepi.dynamics.past import Jumps, Lagged
 from jaxepi.dynamics.state import Noise, Scalar, State
 from jaxepi.model.expressions.bounds import Interval, bounds
-from jaxepi.model.expressions.evaluate import evaluator, from_parameters
+from jaxepi.model.expressions.evaluate import apply, evaluator, from_parameters
 from jaxepi.model.expressions.graph import T_START, TIME, Expr
 from jaxepi.model.expressions.scope import before_events
 from jaxepi.model.flows import Change
 from jaxepi.model.inputs import Series
 from jaxepi.model.strata.indexing import Links
 
+_MULTIPLIES_SLOPES = {"*", "/", "^", "scale", "exp", "log", "sqrt", "sin", "cos", "tanh"}
 _RELATIVE_SLACK = 2.0**-45
 _JUST_AFTER_ZERO = 1e-35
 _RATE_ROUNDING = 2.0**-48  # as a share of the size of the rate's terms
@@ -173,8 +175,11 @@ class System:
         """Return the system with these expressions fixed at these `values`."""
         return replace(self, known={**self.known, **values})
 
-    def at(self, t: Scalar, x: State) -> Callable[[Expr], Numeric]:
-        """Return a function that evaluates the model's expressions at the time `t` and the state `x`."""
+    def at(self, t: Scalar, x: State, finite_slopes: bool = False) -> Callable[[Expr], Numeric]:
+        """Return a function that evaluates the model's expressions at the time `t` and the state `x`.
+
+        With `finite_slopes`, a value that is not finite has the slope 0.
+        """
         t = self._inside_step(jnp.asarray(t, self.dtype))
 
         def value_of_leaf(leaf: Expr, args: list[Numeric]) -> Numeric:
@@ -193,7 +198,7 @@ class System:
                     return float(jnp.finfo(self.dtype).eps) ** 2
             raise KeyError(f"{leaf} is not among the equations' expressions")
 
-        return evaluator(arithmetic, self.known, value_of_leaf)
+        return evaluator(arithmetic, self.known, value_of_leaf, _with_finite_slopes if finite_slopes else None)
 
     def between(self, t: Scalar, stop: Scalar, x: State) -> Callable[[Expr], Interval]:
         """Return a function that bounds the model's expressions from `t` to `stop`, while the state stays `x`."""
@@ -254,6 +259,19 @@ def arrivals(links: Links, weights: jax.Array, leaving: jax.Array) -> jax.Array:
     total_weights = links.sources.add_up(arithmetic, weights)
     per_weight = arithmetic.take(leaving / jnp.where(total_weights == 0, 1, total_weights), links.sources.array)
     return links.targets.add_up(arithmetic, weights * per_weight)
+
+
+def _with_finite_slopes(xp: ModuleType, expr: Expr, args: list[Numeric]) -> Numeric:
+    """Apply an operation, and let no derivative pass through where it meets or makes a value that is not finite.
+
+    An unused value, such as log(total(flow)) at the start, has the weight 0 in a gradient. But 0 × ∞ would be NaN.
+    """
+    value = apply(xp, expr, args)
+    if expr.op not in _MULTIPLIES_SLOPES:
+        return value
+    is_finite = reduce(jnp.logical_and, map(jnp.isfinite, args), jnp.isfinite(value))
+    harmless = [arg if isinstance(arg, float) else jnp.where(is_finite, arg, 1.0) for arg in args]
+    return jnp.where(is_finite, apply(xp, expr, harmless), jax.lax.stop_gradient(value))
 
 
 def constant_values(constants: Iterable[Expr], parameters: Mapping[str, Numeric], dtype: DTypeLike) -> list[jax.Array]:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+import xarray as xr
 
+from jaxepi.inference.extra import require
 from jaxepi.inference.findings import Finding
 from jaxepi.inference.optimisers.base import Optima
 from jaxepi.inference.posterior.curvature import UNINFORMED_SD
@@ -13,7 +15,8 @@ from jaxepi.inference.posterior.problem import InferenceProblem
 _SAME_MAXIMUM = 2.0  # starts that end within this much log-likelihood of the best have confirmed it
 _HIGH_CORRELATION = 0.95
 _WIDE_SD = 0.2  # on the unconstrained scale; a correlation matters only if the estimates are at least this uncertain
-_HIGHEST_R_HAT, _FEWEST_EFFECTIVE_DRAWS = 1.05, 100
+# As Vehtari, Gelman, Simpson, Carpenter and Bürkner advise (2021, Bayesian Analysis 16:667).
+HIGHEST_R_HAT, FEWEST_EFFECTIVE_DRAWS = 1.01, 400
 
 
 def check_filters(times: np.ndarray, ess: np.ndarray, particles: int) -> list[Finding]:
@@ -26,8 +29,11 @@ def check_filters(times: np.ndarray, ess: np.ndarray, particles: int) -> list[Fi
     return [Finding("collapsed", (), {**counts, "time": float(times[collapsed[0]])})]
 
 
-def check_estimate(priors: Priors, optima: Optima, covariance: np.ndarray) -> list[Finding]:
-    """Find estimates on their bounds, a search that may have missed the maximum, and what the data cannot fix."""
+def check_estimate(priors: Priors, optima: Optima, covariance: np.ndarray, ends: np.ndarray) -> list[Finding]:
+    """Find estimates on their bounds, a search that may have missed the maximum, and what the data cannot fix.
+
+    The `ends` of the intervals are over (side, parameter).
+    """
     findings, interior = [], []
     for position, (name, prior) in enumerate(priors.items()):
         bound = prior.bound_reached(optima.best_point[position])
@@ -43,22 +49,24 @@ def check_estimate(priors: Priors, optima: Optima, covariance: np.ndarray) -> li
         findings.append(Finding("one_start"))
 
     names = [priors.names[position] for position in interior]
-    covariance = covariance[np.ix_(interior, interior)]
-    return findings + check_confounding(names, covariance) + _check_flatness(names, covariance)
+    scales = priors.scales_at(optima.best_point)
+    covariance = (covariance / np.outer(scales, scales))[np.ix_(interior, interior)]
+    # An unbounded parameter has no natural scale, so only an open interval shows that nothing is known of it.
+    is_unbounded = np.array([priors[name].is_unbounded for name in names], bool)
+    is_open = np.isinf(ends[:, interior])
+    is_wide = (np.sqrt(np.diag(covariance)) > UNINFORMED_SD / 2) & ~is_unbounded
+    is_flat = is_wide | is_open.all(0) | (is_open.any(0) & is_unbounded)
+    is_flat &= _confounded_pairs(covariance).sum(1) < 2  # which has a finding of its own
+    findings += check_confounding(names, covariance)
+    if is_flat.any():
+        findings.append(Finding("flat", tuple(name for name, flat in zip(names, is_flat) if flat)))
+    return findings
 
 
 def check_confounding(names: list[str], covariance: np.ndarray) -> list[Finding]:
     """Find groups of parameters of which the data fix only a combination."""
     groups = {tuple(np.flatnonzero(row)) for row in _confounded_pairs(covariance) if row.sum() > 1}
     return [Finding("confounded", tuple(names[position] for position in group)) for group in sorted(groups)]
-
-
-def _check_flatness(names: list[str], covariance: np.ndarray) -> list[Finding]:
-    """Find parameters that the data say next to nothing about, other than those that are confounded."""
-    is_flat = (np.sqrt(np.diag(covariance)) > UNINFORMED_SD / 2) & (_confounded_pairs(covariance).sum(1) < 2)
-    if not is_flat.any():
-        return []
-    return [Finding("flat", tuple(name for name, flat in zip(names, is_flat) if flat))]
 
 
 def _confounded_pairs(covariance: np.ndarray) -> np.ndarray:
@@ -68,11 +76,27 @@ def _confounded_pairs(covariance: np.ndarray) -> np.ndarray:
     return correlated & (np.minimum.outer(sds, sds) > _WIDE_SD / 2) & (np.maximum.outer(sds, sds) > _WIDE_SD)
 
 
+def mixing_of(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each parameter's R-hat, and its effective number of draws in the bulk and in the tails.
+
+    The `draws` are over (chain, draw, parameter).
+    """
+    arviz = require("arviz")
+    dataset = xr.Dataset({"points": (("chain", "draw", "parameter"), draws)})
+    with np.errstate(all="ignore"):
+        r_hat, bulk, tail = (
+            arviz.rhat(dataset),
+            arviz.ess(dataset),
+            arviz.ess(dataset, method="tail", prob=(0.05, 0.95)),
+        )
+    return r_hat["points"].values, bulk["points"].values, tail["points"].values
+
+
 def check_chains(names: list[str], r_hat: np.ndarray, ess: np.ndarray, divergences: int) -> list[Finding]:
     """Find chains that have not mixed, from each parameter's R-hat and effective sample size, and divergences."""
     findings = []
     r_hat, ess = np.nan_to_num(r_hat, nan=np.inf), np.nan_to_num(ess, nan=0)  # NaN means that a chain never moved
-    if r_hat.max() > _HIGHEST_R_HAT or ess.min() < _FEWEST_EFFECTIVE_DRAWS:
+    if r_hat.max() > HIGHEST_R_HAT or ess.min() < FEWEST_EFFECTIVE_DRAWS:
         r_hat_of, ess_of = names[r_hat.argmax()], names[ess.argmin()]
         figures = {"r_hat": float(r_hat.max()), "ess": float(ess.min())}
         parameters = tuple(dict.fromkeys([r_hat_of, ess_of]))

@@ -5,18 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from jaxepi.inference import diagnostics, streams
-from jaxepi.inference.extra import require
+from jaxepi.inference import diagnostics
+from jaxepi.inference.confidence import Intervals
 from jaxepi.inference.findings import Finding
-from jaxepi.inference.optimisers.base import Optima
-from jaxepi.inference.posterior.posterior import Posterior
+from jaxepi.inference.maximum import Maximum
 from jaxepi.inference.posterior.priors import Priors
 from jaxepi.inference.samplers.base import Chains
-
-_NORMAL_QUANTILE = 1.959964  # for a 95% interval
-_NORMAL_DRAWS = 1000
 
 
 class Estimates(NamedTuple):
@@ -28,26 +23,20 @@ class Estimates(NamedTuple):
     findings: list[Finding]
 
 
-def from_maximum(posterior: Posterior, optima: Optima, covariance: np.ndarray) -> Estimates:
-    """Return the best point, with the intervals and the draws of a normal distribution on the unconstrained scale."""
-    priors, point = posterior.priors, optima.best_point
-    half_widths = _NORMAL_QUANTILE * np.sqrt(np.diag(covariance))
-    columns = {
-        "estimate": _values_at(priors, point),
-        "lower": _values_at(priors, point - half_widths),
-        "upper": _values_at(priors, point + half_widths),
-    }
-    generator = np.random.default_rng(posterior.problem.seed(streams.NORMAL_DRAWS))
-    draws = generator.multivariate_normal(point, covariance, (1, _NORMAL_DRAWS), method="cholesky")
-    return Estimates(point, _values_at(priors, draws), columns, diagnostics.check_estimate(priors, optima, covariance))
+def from_maximum(priors: Priors, maximum: Maximum, intervals: Intervals, draws: np.ndarray) -> Estimates:
+    """Return the best point with its intervals. An interval that the data leave open reaches its prior's bound."""
+    point = maximum.optima.best_point
+    is_open = np.isinf(intervals.ends)
+    bounds = np.array([[prior.low, prior.high] for prior in priors.values()]).T
+    lower, upper = np.where(is_open, bounds, _values_at(priors, np.where(is_open, point, intervals.ends)))
+    columns = {"estimate": _values_at(priors, point), "lower": lower, "upper": upper}
+    findings = diagnostics.check_estimate(priors, maximum.optima, maximum.covariance, intervals.ends)
+    return Estimates(point, _values_at(priors, draws[None]), columns, maximum.findings + findings + intervals.findings)
 
 
 def from_chains(priors: Priors, chains: Chains) -> Estimates:
     """Return each parameter's median, with its central 95% interval, its moments and the chains' diagnostics."""
-    arviz = require("arviz")
-    dataset = xr.Dataset({"points": (("chain", "draw", "parameter"), chains.draws)})
-    with np.errstate(all="ignore"):
-        r_hat, ess = arviz.rhat(dataset)["points"].values, arviz.ess(dataset)["points"].values
+    r_hat, ess, tail_ess = diagnostics.mixing_of(chains.draws)
     points = chains.draws.reshape(-1, len(priors))
     median = np.median(points, 0)
     values = np.array(list(priors.constrain(points).values()))  # over (parameter, draw)
@@ -59,9 +48,10 @@ def from_chains(priors: Priors, chains: Chains) -> Estimates:
         "sd": values.std(1),
         "r_hat": r_hat,
         "ess": ess,
+        "ess_tail": tail_ess,
     }
     covariance = np.atleast_2d(np.cov(points.T)) + 1e-300 * np.eye(len(priors))  # a chain may never have moved
-    findings = diagnostics.check_chains(priors.names, r_hat, ess, chains.divergences)
+    findings = diagnostics.check_chains(priors.names, r_hat, np.minimum(ess, tail_ess), chains.divergences)
     findings += diagnostics.check_confounding(priors.names, covariance)
     return Estimates(median, _values_at(priors, chains.draws), columns, findings)
 

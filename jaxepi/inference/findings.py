@@ -52,6 +52,33 @@ _WORDINGS = {
     "on_bound": _Wording(
         "the estimate of {names} is on its bound", ", {bound:g}, so its interval means little. Widen its prior."
     ),
+    "shared_prior": _Wording(
+        "{names} differs by stratum, but one fitted value replaces them all",
+        '. To fit each, put its prior under the name "{each}".',
+    ),
+    "negative_prior": _Wording(
+        "{names} may be negative", " under {prior}, which makes no sense where it is used. Add lower=0 to its prior."
+    ),
+    "step_too_long": _Wording(
+        "the step is too long for the likelihood",
+        ': halving dt = {dt:.3g} changes the log-likelihood by {change:.2g}. Lower dt, or without noise try "rk4".',
+    ),
+    "gradient_not_finite": _Wording(
+        "the gradient by {names} is not finite",
+        ", so the methods that follow it could not. Look for a logarithm of 0 or a division by 0, even in a branch of "
+        "where() that is not taken.",
+    ),
+    "not_a_maximum": _Wording(
+        "the estimate is not a maximum",
+        ": a point near it has a log-likelihood that is {gain:.2g} higher. Fit again from fit.model, or raise starts.",
+    ),
+    "unchecked_interval": _Wording(
+        "the interval of {names} may be too narrow", ": the search along the profile did not reach its end."
+    ),
+    "noisy_likelihood": _Wording(
+        "the likelihood is too noisy to check the intervals",
+        ": its standard error is {sem:.2g}. Raise particles.",
+    ),
     "still_rising": _Wording("the likelihood was still rising", " when the search ended. Fit again from fit.model."),
     "one_start": _Wording("only one start reached this likelihood", ", so a higher one may exist. Raise starts."),
     "confounded": _Wording(
@@ -64,7 +91,8 @@ _WORDINGS = {
     ),
     "unmixed": _Wording(
         "the chains have not mixed",
-        ": {r_hat_of} has an R-hat of {r_hat:.3g}, and {ess_of} has {ess:.0f} effective draws. Raise draws and warmup.",
+        ": {r_hat_of} has an R-hat of {r_hat:.4g}, and {ess_of} has {ess:.0f} effective draws, where at most 1.01 "
+        "and at least 400 are needed. Raise draws and warmup.",
     ),
     "divergent": _Wording(
         "{draws:,} draws diverged", ", so the posterior may be biased. Try narrower priors, or a smaller dt."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
@@ -20,16 +20,18 @@ from jaxepi.inference.estimates import Estimates
 from jaxepi.inference.extra import require
 from jaxepi.inference.filters.bootstrap import log_mean_exp
 from jaxepi.inference.fitted import Fit
+from jaxepi.inference.maximum_likelihood import checked_estimates
 from jaxepi.inference.options import FitOptions
 from jaxepi.inference.posterior.posterior import Posterior
+from jaxepi.inference.posterior.priors import Priors
 from jaxepi.inference.posterior.problem import InferenceProblem
 from jaxepi.inference.posterior.reading import DataSource
+from jaxepi.inference.prior_checks import check_priors, check_sign, for_each_label, priors_not_held
 from jaxepi.inference.samplers.base import NormalApproximation
 from jaxepi.inference.sampling import draw_chains
-from jaxepi.inference.search import covariance_at, find_maximum
+from jaxepi.inference.search import curvature_at, find_maximum
 from jaxepi.model import Model
 from jaxepi.model.checks import table
-from jaxepi.model.strata.lists import without_subscript
 from jaxepi.tables import PathLike
 
 if TYPE_CHECKING:
@@ -75,7 +77,7 @@ def fit(
             is 60.
         chains: The number of Markov chains for a posterior. The default is 4.
         draws: The number of draws that each chain keeps. More give steadier intervals. The default is 1,000, or 2,000
-            with noise.
+            with noise, and chains that have not mixed by then run on and are thinned to that many.
         warmup: The number of draws with which each chain is tuned first. The default is 300, or 500 with noise.
         floor: A small number that is added to each row's likelihood, so that no row is impossible.
         checkpoint: A file that keeps the progress. The same call resumes from it.
@@ -118,8 +120,8 @@ def fit(
         if checkpoint is not None:
             identity = _fingerprint(problem, options, particles), _format_1_digest(problem, options, particles)
             driver = replace(driver, checkpoint=stack.enter_context(open_fit_checkpoint(checkpoint, *identity)))
-        fitted = _run(problem, options, driver, particles_are_ours=particles is None)
-    for warning in fitted.warnings[len(problem.findings) :]:  # those of the data came before the work
+        fitted = _run(problem, options, driver, ours={name for name, size in sizes.items() if size is None})
+    for warning in fitted.warnings[len(problem.findings) :]:  # those of the data and the priors came before the work
         warn(f"{model.place}: {warning}")
     return fitted
 
@@ -131,35 +133,40 @@ def _with_priors(problem: InferenceProblem, priors: object, run: Mapping[str, ob
         if priors is None:
             chosen = priors_not_held(model, [*table(run.get("params"), ""), *table(run.get("initial"), "")])
         else:
-            chosen = table(priors, '"beta": "lognormal(0, 1)"')
+            chosen = for_each_label(model, table(priors, '"beta": "lognormal(0, 1)"'))
         if not chosen:
             raise ModelError('there are none. Give one for each parameter to fit, as in beta = "lognormal(0, 1)".')
     tables = model.to_dict()
     tables["priors"] = chosen
-    return replace(problem, model=Model(**tables, source=model.source))
+    model = Model(**tables, source=model.source)
+    with located(model.place, ", "):
+        findings = check_priors(model, Priors.from_texts(model.priors))
+    for finding in findings:
+        warn(f"{model.place}: {finding.message}")
+    return replace(problem, model=model, findings=(*problem.findings, *findings))
 
 
-def priors_not_held(model: Model, held: Collection[str]) -> dict[str, str]:
-    """Return the model's priors, but for those of the names that the user holds at a value, or of their strata."""
-    return {name: text for name, text in model.priors.items() if not {name, without_subscript(name)} & set(held)}
+def _run(problem: InferenceProblem, options: FitOptions, driver: Driver, ours: set[str]) -> Fit:
+    """Find the maximum, and then check it, or for a posterior draw chains from around it.
 
-
-def _run(problem: InferenceProblem, options: FitOptions, driver: Driver, particles_are_ours: bool) -> Fit:
-    """Find the maximum and the curvature there, and for a posterior go on to draw chains from around it."""
-    step_is_ours = "dt" not in problem.model.run and not problem.settings.scheme.event_driven
-    if step_is_ours:
+    `ours` names the sizes that the user has left open.
+    """
+    if "dt" not in problem.model.run and not problem.settings.scheme.event_driven:
+        ours = ours | {"dt"}
         with quietly():  # the step is checked again at the maximum, where it matters
             problem = problem.with_checked_step({})
     posterior = Posterior.from_problem(problem, options.particles, driver.executor)
-    posterior, optima = find_maximum(posterior, options, driver, step_is_ours)
-    covariance = covariance_at(posterior, optima, with_prior=options.method == "posterior")
+    optimiser, optima, findings = find_maximum(posterior, options, driver, "dt" in ours)
+    posterior = optimiser.posterior
     if options.method == "mle":
-        return _report(posterior, options, estimates.from_maximum(posterior, optima, covariance))
-    approximation = NormalApproximation(optima.best_point, covariance)
-    chains = draw_chains(
-        posterior, approximation, options, driver, step_is_ours=step_is_ours, particles_are_ours=particles_are_ours
-    )
-    return _report(posterior, options, estimates.from_chains(posterior.priors, chains))
+        found = checked_estimates(optimiser, driver, optima)
+    else:
+        covariance = curvature_at(posterior, optima, with_prior=True).covariance
+        chains, doubts = draw_chains(
+            posterior, NormalApproximation(optima.best_point, covariance), options, driver, ours
+        )
+        found, findings = estimates.from_chains(posterior.priors, chains), findings + doubts
+    return _report(posterior, options, found._replace(findings=findings + found.findings))
 
 
 def _report(posterior: Posterior, options: FitOptions, found: Estimates) -> Fit:
@@ -172,6 +179,9 @@ def _report(posterior: Posterior, options: FitOptions, found: Estimates) -> Fit:
     if np.isinf(loglik):
         findings += results.impossible[:1]
     findings += diagnostics.check_gradients(problem)
+    for name, lower in zip(posterior.priors, found.columns["lower"]):
+        if lower < 0:  # a narrow prior is no bound on a likelihood
+            findings += [own for own in check_sign(problem.model, posterior.priors, name) if own not in findings]
     sem = float(standard_error) if problem.noisy else 0.0
     return Fit.from_estimates(problem, options, found._replace(findings=findings), float(loglik), sem)
 

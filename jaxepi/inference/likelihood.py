@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxepi.engine import ResultBuilder, resolve_settings
+from jaxepi.engine import PathParameters, ResultBuilder, resolve_settings
 from jaxepi.errors import located, quietly, warn
 from jaxepi.inference import streams
 from jaxepi.inference.diagnostics import check_filters
-from jaxepi.inference.filters.bootstrap import ParticleFilters, log_mean_exp, spread_filters
+from jaxepi.inference.filters.bootstrap import FilterResults, ParticleFilters, log_mean_exp, spread_filters
 from jaxepi.inference.filters.genealogy import Genealogy
 from jaxepi.inference.findings import Finding
 from jaxepi.inference.posterior.problem import InferenceProblem
 from jaxepi.inference.posterior.reading import DataSource
+from jaxepi.inference.time_step import step_for_loglik
 from jaxepi.model import Model
 from jaxepi.model.checks import whole_number
 from jaxepi.model.variation.draws import Draws
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _PARTICLES, _MOST_REPEATS = 2000, 1024
+_POINTS_TO_CHECK = 64  # the likeliest of a sweep, at which the step is checked
 
 
 def loglik(
@@ -44,7 +46,8 @@ def loglik(
 ) -> xr.DataArray:
     """Return the log-likelihood of the data, at the model's parameters or over a sweep of them.
 
-    Without noise it is exact. With noise it is the logarithm of the mean of several particle filters' likelihoods.
+    Without noise it is exact but for the step, which by default is shortened until that error is under 0.1.
+    With noise it is the logarithm of the mean of several particle filters' likelihoods.
 
     Args:
         model: A model with an [observations] table.
@@ -84,14 +87,18 @@ def loglik(
         repeats = problem.repeats
     with located(f"{model.place}, repeats"):
         repeats = whole_number(repeats, 1, _MOST_REPEATS)
-    problem = problem.with_checked_step(points.columns)
+    asked, problem = problem.model.run, problem.with_checked_step(points.columns)
     if points.columns:
         problem = replace(problem, varied=Draws(None, rows=points.columns))
     particles = problem.particles(particles, _PARTICLES)
 
-    parameters = {name: column.repeat(repeats) for name, column in points.columns.items()}
-    seed = problem.seed(streams.LIKELIHOOD)
-    results = spread_filters(problem, particles, seed, len(points) * repeats, parameters, executor)
+    results = _filter_points(problem, particles, points.columns, repeats, executor)
+    logliks = log_mean_exp(results.logliks.reshape(-1, repeats))[0]
+    checked_points = np.argsort(-logliks, kind="stable")[: 1 if problem.noisy else _POINTS_TO_CHECK]
+    checked_values = {name: column[checked_points] for name, column in points.columns.items()}
+    finer = _with_step_for_loglik(problem, asked, particles, checked_values)
+    if finer is not problem:
+        results = _filter_points(finer, particles, points.columns, repeats, executor)
     logliks, standard_errors = log_mean_exp(results.logliks.reshape(-1, repeats))
     if not problem.noisy:
         standard_errors = np.zeros(len(points))
@@ -139,8 +146,9 @@ def particle_filter(
         >>> states.mean.sel(variable="X").values.tolist()
         [8.0, 21.0, 30.0]
     """
-    problem = InferenceProblem.from_arguments(model, data, floor, run).with_checked_step({})
+    problem = InferenceProblem.from_arguments(model, data, floor, run)
     particles = problem.particles(particles, _PARTICLES)
+    problem = _with_step_for_loglik(problem.with_checked_step({}), problem.model.run, particles, {})
     with quietly():
         report = resolve_settings(
             problem.model_with_data,
@@ -168,6 +176,27 @@ def particle_filter(
     _warn_of_trouble(problem, particles, results.logliks, results.ess, results.impossible)
     dataset = builder.result(running.ensemble.backend).to_xarray().drop_vars("std")
     return Result(dataset.assign(loglik=results.logliks[0], ess=("time", results.ess[0])))
+
+
+def _filter_points(
+    problem: InferenceProblem, particles: int, points: PathParameters, repeats: int, executor: Client | None
+) -> FilterResults:
+    """Run `repeats` filters at each point."""
+    count = max(map(len, points.values()), default=1) * repeats
+    parameters = {name: column.repeat(repeats) for name, column in points.items()}
+    return spread_filters(problem, particles, problem.seed(streams.LIKELIHOOD), count, parameters, executor)
+
+
+def _with_step_for_loglik(
+    problem: InferenceProblem, asked: Mapping[str, object], particles: int, points: PathParameters
+) -> InferenceProblem:
+    """Return the problem with a step that is short enough for its log-likelihood, if the user's run `asked` for that."""
+    if not asked.get("check_step", "dt" not in asked):
+        return problem
+    dt, findings = step_for_loglik(problem, particles, points, may_shorten="dt" not in asked)
+    for finding in findings:
+        warn(f"{problem.model.place}: {finding.message}")
+    return problem.with_run(dt=dt) if dt < problem.settings.time.dt else problem
 
 
 def _warn_of_trouble(

@@ -27,7 +27,7 @@ def profile(
     prior = priors[name]
     if values is None:
         interval = summary.loc[name, ["lower", "estimate", "upper"]].to_numpy(float)
-        lower, estimate, upper = prior.unconstrain(interval).clip(-_FURTHEST, _FURTHEST)
+        lower, estimate, upper = _finite(prior.unconstrain(interval))
         reaches = np.linspace(-_REACH, _REACH, _POINTS)
         grid = estimate + reaches * np.where(reaches < 0, estimate - lower, upper - estimate)
     else:
@@ -36,8 +36,14 @@ def profile(
             raise ModelError(f"values: they must lie inside the prior of {name}, from {prior.low:g} to {prior.high:g}.")
 
     is_profiled = np.array([other == name for other in priors])
-    estimates = priors.unconstrain(summary["estimate"].to_dict()).clip(-_FURTHEST, _FURTHEST)
-    starts = np.where(is_profiled, grid[:, None], estimates)
+    estimates = priors.unconstrain(summary["estimate"].to_dict())
+    starts = np.where(is_profiled, grid[:, None], _finite(estimates))
     optima = optimiser_for(posterior, iterations).maximise("profile", Driver(progress=None), starts, is_profiled)
     labels = priors.constrain(starts)[name] if values is None else distinct_numbers(values)
     return xr.DataArray(optima.values, {name: labels}, [name], "loglik")
+
+
+def _finite(unconstrained: np.ndarray) -> np.ndarray:
+    """Return unconstrained values with each that is on a bound moved to just inside it, and beyond the others."""
+    furthest = max(_FURTHEST, 2 * abs(unconstrained[np.isfinite(unconstrained)]).max(initial=0))
+    return unconstrained.clip(-furthest, furthest)

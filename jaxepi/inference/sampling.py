@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +10,14 @@ import numpy as np
 from jaxepi.errors import quietly
 from jaxepi.inference import streams
 from jaxepi.inference.driver import Driver
+from jaxepi.inference.findings import Finding
 from jaxepi.inference.options import FitOptions
+from jaxepi.inference.posterior.gradients import DifferentiablePosterior
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.samplers.base import Chains, NormalApproximation
 from jaxepi.inference.samplers.nuts import Nuts
 from jaxepi.inference.samplers.particle_mcmc import ParticleMcmc
+from jaxepi.inference.time_step import step_for_loglik
 
 _FEWEST_TIME_STEPS = 32
 _FEWEST_PARTICLES = 100
@@ -25,22 +29,24 @@ def draw_chains(
     approximation: NormalApproximation,
     options: FitOptions,
     driver: Driver,
-    *,
-    step_is_ours: bool,
-    particles_are_ours: bool,
-) -> Chains:
+    ours: Collection[str],
+) -> tuple[Chains, list[Finding]]:
     """Run particle MCMC for a model with noise, and NUTS for one without, from starts near the posterior's mode.
 
-    The step in time and the number of particles are tuned to the sampler where they are ours, and not the user's.
+    `ours` names those of "dt", "particles" and "draws" that the user has left open, and that are tuned to the sampler.
+    Also return the reasons to doubt the chains that the chains themselves do not show.
     """
     starts = _chain_starts(posterior, approximation, options.chains)
-    if posterior.problem.noisy:
-        if particles_are_ours:
-            posterior = _with_tuned_particles(posterior, approximation.mean)
-        return ParticleMcmc(posterior, approximation, options.warmup, options.draws).sample(driver, starts)
-    if step_is_ours:
-        posterior = _with_longest_step(posterior, approximation.mean)
-    return Nuts(posterior, approximation, options.warmup, options.draws).sample(driver, starts)
+    sampler: type[ParticleMcmc | Nuts] = ParticleMcmc if posterior.problem.noisy else Nuts
+    if sampler is ParticleMcmc and "particles" in ours:
+        posterior = _with_tuned_particles(posterior, approximation.mean)
+    if sampler is Nuts and "dt" in ours:
+        posterior = _with_longest_step(posterior, approximation.mean, approximation.points_at(starts))
+    lengths = sampler.default_lengths if "draws" in ours else 1
+    chains = sampler(posterior, approximation, options.warmup, options.draws, lengths).sample(driver, starts)
+    if not chains.divergences:  # a gradient that is not finite makes its trajectory diverge
+        return chains, []
+    return chains, DifferentiablePosterior(posterior).check_gradient(chains.draws[0, -1])
 
 
 def _chain_starts(posterior: Posterior, approximation: NormalApproximation, chains: int) -> np.ndarray:
@@ -60,16 +66,20 @@ def _with_tuned_particles(posterior: Posterior, mode: np.ndarray) -> Posterior:
     return replace(posterior, particles=int(particles))
 
 
-def _with_longest_step(posterior: Posterior, mode: np.ndarray) -> Posterior:
+def _with_longest_step(posterior: Posterior, mode: np.ndarray, starts: np.ndarray) -> Posterior:
     """Take half of the longest step that passes the check at the mode, as NUTS needs very many gradients.
 
-    If no scheme is named, `rk4` is taken where it allows at least as long a step as the default does.
+    If no scheme is named, `rk4` is taken where it allows at least as long a step as the default does. The
+    log-likelihood at the chains' `starts` may shorten either.
     """
     problem = posterior.problem
     choices = [posterior] if "scheme" in problem.model.run else [posterior.with_run(scheme="rk4"), posterior]
     values, longest = posterior.priors.constrain(mode), problem.settings.time.span / _FEWEST_TIME_STEPS
     with quietly():
         steps = [choice.problem.step_at(values, longest) / 2 for choice in choices]
+        at_starts = posterior.priors.constrain(starts)
+        checks = [step_for_loglik(own.with_run(dt=dt).problem, 1, at_starts, True) for own, dt in zip(choices, steps)]
+    steps = [0 if check.findings else check.dt for check in checks]
     if max(steps) <= problem.settings.time.dt:
         return posterior
     return choices[int(np.argmax(steps))].with_run(dt=max(steps))

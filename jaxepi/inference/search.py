@@ -6,12 +6,14 @@ A point has the unconstrained value of each fitted parameter along its last axis
 from __future__ import annotations
 
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi.errors import ModelError, quote
 from jaxepi.inference import streams
 from jaxepi.inference.driver import Driver
+from jaxepi.inference.findings import Finding
 from jaxepi.inference.optimisers.base import Optima
 from jaxepi.inference.optimisers.bfgs import Bfgs
 from jaxepi.inference.optimisers.evolution import evolve, population_size
@@ -19,7 +21,9 @@ from jaxepi.inference.optimisers.if2 import If2
 from jaxepi.inference.options import FitOptions
 from jaxepi.inference.posterior import curvature
 from jaxepi.inference.posterior.posterior import Posterior
+from jaxepi.inference.time_step import step_for_loglik
 
+_BATCHES_PER_ATTEMPT = 4  # of the filters that measure the curvature
 _COVARIANCE_PER_SWARM = 4  # a first guess at the ratio of an estimate's covariance to that of IF2's last swarm
 
 
@@ -28,13 +32,24 @@ def optimiser_for(posterior: Posterior, iterations: int) -> Bfgs | If2:
     return If2(posterior, iterations) if posterior.problem.noisy else Bfgs(posterior)
 
 
-def find_maximum(
-    posterior: Posterior, options: FitOptions, driver: Driver, step_is_ours: bool
-) -> tuple[Posterior, Optima]:
-    """Return the posterior to go on with, and where each start of the search ended.
+class Search(NamedTuple):
+    """The end of a search.
 
-    The step in time is checked at the maximum. If `step_is_ours`, and not the user's, one that is too long there is
-    shortened, and the returned posterior has the shorter one.
+    Attributes:
+        optimiser: What to go on with. Its posterior has the step in time that the checks have settled on.
+        optima: Where each start ended.
+        findings: The reasons to doubt that step.
+    """
+
+    optimiser: Bfgs | If2
+    optima: Optima
+    findings: list[Finding]
+
+
+def find_maximum(posterior: Posterior, options: FitOptions, driver: Driver, step_is_ours: bool) -> Search:
+    """Search from many starts, and check the step in time at the best of their ends.
+
+    If `step_is_ours`, and not the user's, one that is too long there is shortened, and the search goes on with that.
     """
     _require_every_prior_read(posterior)
     optimiser = optimiser_for(posterior, options.iterations)
@@ -45,33 +60,55 @@ def find_maximum(
         optima = optimiser.search(driver, _choose_starts(optimiser, options.starts))
     if not np.isfinite(optima.values).any():
         raise posterior.zero_likelihood_error(posterior.filter(optima.points, streams.EXPLAIN_ZERO_LIKELIHOOD))
+    if not (step_is_ours or posterior.problem.model.run.get("check_step")):
+        return Search(optimiser, optima, [])
+
+    def with_step(dt: float, stage: str, starts: np.ndarray) -> tuple[Bfgs | If2, Optima]:
+        if dt >= optimiser.posterior.problem.settings.time.dt:
+            return optimiser, optima
+        finer = optimiser_for(posterior.with_run(dt=dt), options.iterations)
+        return finer, optima if only_to_start_nuts else finer.maximise(stage, driver, starts)
 
     problem = posterior.problem
-    if not (step_is_ours or problem.model.run.get("check_step")):
-        return posterior, optima
     dt = problem.step_at(posterior.priors.constrain(optima.best_point), problem.settings.time.dt, keep=not step_is_ours)
-    if dt < problem.settings.time.dt:
-        posterior = posterior.with_run(dt=dt)
-        if not only_to_start_nuts:
-            optimiser = optimiser_for(posterior, options.iterations)
-            optima = optimiser.maximise("search with a shorter step", driver, optima.points)
-    return posterior, optima
+    optimiser, optima = with_step(dt, "search with a shorter step", optima.points)
+    points = _around(optimiser.posterior, optima, with_prior=options.method == "posterior")
+    values = posterior.priors.constrain(points)
+    dt, findings = step_for_loglik(optimiser.posterior.problem, posterior.particles, values, may_shorten=step_is_ours)
+    optimiser, optima = with_step(dt, "search with the likelihood's step", optima.points)
+    return Search(optimiser, optima, findings)
 
 
-def covariance_at(posterior: Posterior, optima: Optima, with_prior: bool) -> np.ndarray:
-    """Return the covariance that the curvature at the best point implies, of the likelihood or of the posterior."""
-    batch_numbers = count()
+def curvature_at(posterior: Posterior, optima: Optima, with_prior: bool, attempt: int = 0) -> curvature.Curvature:
+    """Return the curvature at the best point, of the likelihood or of the posterior. Each `attempt` has its own noise."""
+    batch_numbers = count(_BATCHES_PER_ATTEMPT * attempt)
+    centre = optima.best_point
+    scales = np.ones(len(centre)) if with_prior else posterior.priors.scales_at(centre)
 
-    def log_densities(points: np.ndarray) -> np.ndarray:
-        logliks = posterior.filter(points, streams.curvature_filters(next(batch_numbers))).logliks
-        return logliks + posterior.priors.log_density(points) if with_prior else logliks
+    def log_densities(scaled: np.ndarray) -> np.ndarray:
+        logliks = posterior.filter(scaled * scales, streams.curvature_filters(next(batch_numbers))).logliks
+        return logliks + posterior.priors.log_density(scaled * scales) if with_prior else logliks
 
     with np.errstate(invalid="ignore"):
         if optima.spreads is None:
-            return curvature.by_differences(log_densities, optima.best_point)
-        guess = _COVARIANCE_PER_SWARM * optima.spreads[optima.best]
-        seed = posterior.problem.seed(streams.CURVATURE_POINTS)
-        return curvature.by_regression(log_densities, optima.best_point, guess, seed)
+            found = curvature.by_differences(log_densities, centre / scales)
+        else:
+            guess = _COVARIANCE_PER_SWARM * optima.spreads[optima.best] / np.outer(scales, scales)
+            seed = posterior.problem.seed(streams.CURVATURE_POINTS)
+            found = curvature.by_regression(log_densities, centre / scales, guess, seed)
+    return curvature.Curvature(found.covariance * np.outer(scales, scales), found.slope / scales)
+
+
+def _around(posterior: Posterior, optima: Optima, with_prior: bool) -> np.ndarray:
+    """Return the best point, and without noise those a standard error from it along each principal axis.
+
+    At the maximum itself the likelihood is flat, so it hides much of the error of a step.
+    """
+    if posterior.problem.noisy:
+        return optima.best_point[None]
+    variances, axes = np.linalg.eigh(curvature_at(posterior, optima, with_prior).covariance)
+    moves = (axes * np.sqrt(variances.clip(0, 1))).T
+    return optima.best_point + np.vstack([0 * moves[0], moves, -moves])
 
 
 def _require_every_prior_read(posterior: Posterior) -> None:

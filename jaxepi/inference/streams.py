@@ -40,8 +40,25 @@ NORMAL_DRAWS = SeedStream((8,))  # around a maximum-likelihood estimate
 FORECAST = SeedStream((9,))
 EVOLUTION = SeedStream((10,))
 KEPT_PARTICLES = SeedStream((11,))
+PROBES = SeedStream((12,))  # around an estimate, for a higher point
+STEP_CHECK = SeedStream((13,))
 
 
 def curvature_filters(batch: int) -> SeedStream:
     """Return the stream of the filters for one batch of the points that measure the curvature."""
     return SeedStream((1, 10 + batch))
+
+
+def comparison(attempt: int) -> SeedStream:
+    """Return the stream of the filters that compare an estimate with a point that may be higher."""
+    return SeedStream((14, attempt))
+
+
+def profile(batch: int) -> SeedStream:
+    """Return the stream of the filters for one batch of points on the profiles that check the intervals."""
+    return SeedStream((15, batch))
+
+
+def walkers(step: int) -> SeedStream:
+    """Return the stream of the filters for one step of the draws around an estimate."""
+    return SeedStream((16, step))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.errors import ModelError, located, quote
-from jaxepi.model.distributions import FAMILIES, Family, split_call
+from jaxepi.model.distributions import FAMILY_BY_KEY, Family, split_call
 from jaxepi.model.expressions.evaluate import from_parameters
 from jaxepi.model.expressions.functions import elementwise
 from jaxepi.model.expressions.graph import Expr, find, node, number
@@ -37,7 +37,7 @@ class Total(NamedTuple):
 class Observable(NamedTuple):
     """The distribution of one column of the data."""
 
-    family: str  # a key of FAMILIES
+    family: str  # a key of FAMILY_BY_KEY
     arguments: tuple[Expr, ...]  # in these, a leaf "moved" holds a `Total`
     over: frozenset[str]  # the lists of strata by which it differs
     columns: tuple[str, ...] = ()  # those that it reads with data()
@@ -45,7 +45,7 @@ class Observable(NamedTuple):
     @property
     def distribution(self) -> Family:
         """The record of its family."""
-        return FAMILIES[self.family]
+        return FAMILY_BY_KEY[self.family]
 
     @property
     def totals(self) -> list[Total]:
@@ -114,7 +114,7 @@ def read_observables(
                     f"{flow_name} is a rate. For the amount since the row before, write total({flow_name})."
                 )
         over = frozenset().union(*map(scope.lists_of, arguments))
-        observables[name] = Observable(family.name, arguments, over, tuple(columns.values()))
+        observables[name] = Observable(family.key, arguments, over, tuple(columns.values()))
     return observables
 
 

@@ -31,7 +31,7 @@ def share_averted(fit, change, t_end=20):
     """Return the arrivals that a change averts, in days' worth of arrivals at the fitted rate."""
     scenarios = {"none": {}, "changed": change}
     ahead = fit.forecast(t_end, scenarios=scenarios, baseline="none", outcomes=["final(X) / k"], paths=20)
-    return -ahead.difference.outcomes["mean"].sel(scenario="changed").item()
+    return -ahead.difference.outcomes.mean.sel(scenario="changed").item()
 
 
 @pytest.mark.parametrize(("day", "days"), [(10, 5), ("2020-01-11", 5), (10.5, 4.75), (pd.Timestamp("2020-01-15"), 3)])

@@ -27,7 +27,7 @@ from jaxepi.engine.kernel.path import FAILED, NEGATIVE, PathState, system_on_pat
 from jaxepi.engine.kernel.random import Stream, u32
 from jaxepi.engine.kernel.saltation import Saltation
 from jaxepi.errors import ModelError
-from jaxepi.model.distributions import FAMILIES
+from jaxepi.model.distributions import FAMILY_BY_KEY
 from jaxepi.model.expressions.graph import Expr, find, node, walk
 from jaxepi.schemes import Scheme
 from jaxepi.schemes.samplers import ObservationVariates
@@ -49,6 +49,7 @@ class Stepper:
             counts whole individuals.
         jumps: How many jumps in delayed compartments a path remembers.
         moving_switches: Whether gradients are taken by the times of events or switches. See saltation.py.
+        finite_slopes: Whether gradients are taken of variables that may not be finite where they are not used.
     """
 
     equations: Equations
@@ -57,6 +58,7 @@ class Stepper:
     rounding_groups: tuple[tuple[RoundingGroup, ...], ...]
     jumps: int = 0
     moving_switches: bool = False
+    finite_slopes: bool = False
 
     @property
     def counts(self) -> bool:
@@ -183,7 +185,7 @@ class Stepper:
         draws = self._draw_observations(find("observed", self.outputs.variables), system, x, t, stream)
         for draw, earlier in intervals.earlier_draws(self.outputs.clocks, path.clocks).items():
             draws[draw] += earlier
-        evaluate = system.knowing(draws).at(t, x)
+        evaluate = system.knowing(draws).at(t, x, self.finite_slopes)
         variables = [
             jnp.broadcast_to(jnp.asarray(evaluate(expr), system.dtype), self.outputs.shape)
             for expr in self.outputs.variables
@@ -235,7 +237,7 @@ class Stepper:
             family, number, shape = expr.value
             arguments = (jnp.broadcast_to(jnp.asarray(x, float), shape) for x in map(system.at(t, state), expr.args))
             variates = ObservationVariates(stream._replace(round=_FIRST_OBSERVATION_ROUND + u32(number)))
-            drawn[expr] = FAMILIES[family].draw(variates, *arguments)
+            drawn[expr] = FAMILY_BY_KEY[family].draw(variates, *arguments)
         return drawn
 
     def _system_in_step(self, system: System, path: PathState, t: Scalar, stop: Scalar) -> System:

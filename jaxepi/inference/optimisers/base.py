@@ -32,6 +32,13 @@ class Optima(NamedTuple):
         """The point at which that start ended."""
         return self.points[self.best]
 
+    def with_best(self, better: Optima) -> Optima:
+        """Return the optima with the best start moved on to the best of `better`."""
+        points, values, still_rising = self.points.copy(), self.values.copy(), self.still_rising.copy()
+        points[self.best], still_rising[self.best] = better.best_point, better.still_rising[better.best]
+        values[self.best] = max(better.values[better.best], values[self.best])  # a noisy value may be lower by chance
+        return Optima(points, values, still_rising, self.spreads)
+
 
 class Optimiser(Method[State]):
     """A method whose units are the starts of a search. The driver calls its `step`."""
@@ -48,6 +55,10 @@ class Optimiser(Method[State]):
     @abstractmethod
     def optima(self, state: State) -> Optima:
         """Return where a state has got to."""
+
+    def for_profiles(self) -> Optimiser[State]:
+        """Return the optimiser for starts that are already near their maxima."""
+        return self
 
     def maximise(self, stage: str, driver: Driver, starts: np.ndarray, fixed: np.ndarray | bool = False) -> Optima:
         """Run from `starts` to the end, as the stage of a fit with this name."""

@@ -17,6 +17,7 @@ import numpy as np
 from jaxepi.batches import batches, padded_rows
 from jaxepi.inference.driver import Driver
 from jaxepi.inference.extra import require
+from jaxepi.inference.findings import Finding
 from jaxepi.inference.optimisers.base import Optima, Optimiser
 from jaxepi.inference.posterior.gradients import DifferentiablePosterior
 from jaxepi.inference.posterior.posterior import Posterior
@@ -65,10 +66,10 @@ class Bfgs(Optimiser[BfgsState]):
         groups = [padded_rows(rows, _STARTS_AT_ONCE) for rows in batches(_STARTS_AT_ONCE, len(units))]
         ends = self._target.map_on_threads(lambda rows: run(state.points[rows], state.fixed[rows]), groups)
         points, logliks = (np.concatenate(parts)[: len(units)] for parts in zip(*ends))
-        improved = logliks >= state.log_densities
+        improved = (logliks >= state.log_densities) & np.isfinite(points).all(1)
         return state._replace(
             points=np.where(improved[:, None], points, state.points),
-            log_densities=np.fmax(logliks, state.log_densities),
+            log_densities=np.where(improved, logliks, state.log_densities),
             gains=np.where(improved, logliks - np.maximum(state.log_densities, -1e300), 0),
         )
 
@@ -93,6 +94,10 @@ class Bfgs(Optimiser[BfgsState]):
         if polished.still_rising[_contenders(polished.values)].any():
             return super().search(driver, polished.points)
         return polished
+
+    def check_gradient(self, point: np.ndarray) -> list[Finding]:
+        """Find the parameters by which the gradient at a point is not finite."""
+        return self._target.check_gradient(point)
 
     @cached_property
     def _target(self) -> DifferentiablePosterior:

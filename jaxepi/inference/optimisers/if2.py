@@ -8,7 +8,7 @@ and this swarm of parameters gathers at the maximum. The walk is on the priors' 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -60,10 +60,13 @@ class If2(Optimiser[If2State]):
         return state._replace(swarms=swarms)
 
     def optima(self, state: If2State) -> Optima:
-        centres = state.swarms.mean(1)
-        logliks = self.posterior.estimate_logliks(centres, streams.COMPARE_IF2_ENDS)
+        centres = np.where(state.fixed, state.swarms[:, 0], state.swarms.mean(1))
+        logliks, _ = self.posterior.logliks_and_errors(centres, streams.COMPARE_IF2_ENDS)
         spreads = np.array([np.atleast_2d(np.cov(swarm.T, ddof=0)) for swarm in state.swarms])
         return Optima(centres, logliks, np.zeros(len(centres), bool), spreads)
+
+    def for_profiles(self) -> If2:
+        return replace(self, iterations=math.ceil(self.iterations / 3))
 
     def _pass_through_data(self, iteration: int, starts: range, swarms: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         """Return the swarms of these starts after one filter each."""

@@ -25,6 +25,13 @@ _DEEPEST_POINT = 30  # a point whose log-likelihood is further below the best is
 _LEAST_CURVATURE = 0.05  # in units of the points' spread; less cannot be told from the noise
 
 
+class Curvature(NamedTuple):
+    """The quadratic that a log density follows near a point: the inverse of its curvature, and its slope there."""
+
+    covariance: np.ndarray
+    slope: np.ndarray  # taken to be 0 where the log density is exact, and has been maximised
+
+
 class _PrincipalAxes(NamedTuple):
     """A covariance matrix, as its eigenvectors and the standard deviation along each."""
 
@@ -41,8 +48,8 @@ class _PrincipalAxes(NamedTuple):
         return self.directions * self.sds**2 @ self.directions.T
 
 
-def by_differences(log_densities: LogDensities, maximum: np.ndarray) -> np.ndarray:
-    """Return the covariance for an exact likelihood, by central differences.
+def by_differences(log_densities: LogDensities, maximum: np.ndarray) -> Curvature:
+    """Return the curvature for an exact likelihood, by central differences.
 
     The first pass steps along the parameters' axes. Two more step along the principal axes of the pass before, so
     that every step lowers the log-likelihood by about as much, however narrow a ridge may be.
@@ -59,18 +66,18 @@ def by_differences(log_densities: LogDensities, maximum: np.ndarray) -> np.ndarr
         inverse = np.linalg.inv(steps)
         axes = _PrincipalAxes.from_information(inverse.T @ in_steps @ inverse)
         steps = axes.directions * np.minimum(axes.sds * np.sqrt(2 * _DROP_PER_STEP), _LONGEST_STEP)
-    return axes.covariance
+    return Curvature(axes.covariance, np.zeros(size))
 
 
-def by_regression(log_densities: LogDensities, maximum: np.ndarray, guess: np.ndarray, seed: int) -> np.ndarray:
-    """Return the covariance for a noisy likelihood, from a quadratic fitted to its values at random points.
+def by_regression(log_densities: LogDensities, maximum: np.ndarray, guess: np.ndarray, seed: int) -> Curvature:
+    """Return the curvature for a noisy likelihood, from a quadratic fitted to its values at random points.
 
     There are four passes. The first draws its points with the covariance `guess`, and each later one with the last.
     """
     size, generator = len(maximum), np.random.default_rng(seed)
     rows, columns = np.triu_indices(size)
     axes = _PrincipalAxes.from_information(np.linalg.inv(guess + 1e-8 * np.eye(size)))
-    sds = axes.sds
+    sds, slope = axes.sds, np.zeros(size)
     for _ in range(4):
         root = axes.directions * np.minimum(_SPREAD * sds, _WIDEST_SPREAD)
         z = generator.standard_normal((max(6 * len(rows), 48), size))
@@ -81,9 +88,11 @@ def by_regression(log_densities: LogDensities, maximum: np.ndarray, guess: np.nd
             continue
         terms = np.c_[z[:, rows] * z[:, columns], z, np.ones(len(z))][usable]
         upper = np.zeros((size, size))
-        upper[rows, columns] = -np.linalg.lstsq(terms, values[usable])[0][: len(rows)]
+        coefficients = np.linalg.lstsq(terms, values[usable])[0]
+        upper[rows, columns] = -coefficients[: len(rows)]
+        slope = np.linalg.solve(root.T, coefficients[len(rows) : -1])
         curvatures, directions = np.linalg.eigh(upper + upper.T)
         inverse = directions.T @ np.linalg.inv(root)
         axes = _PrincipalAxes.from_information(inverse.T * np.maximum(curvatures, _LEAST_CURVATURE) @ inverse)
         sds = axes.sds
-    return axes.covariance
+    return Curvature(axes.covariance, slope)

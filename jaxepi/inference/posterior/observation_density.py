@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxepi.aliases import Numeric
@@ -55,14 +56,14 @@ class ObservationDensity:
         best_by_cell = {column.name: self._by_cell(column, values, row, NUMPY).max(1) for column in self._columns}
         column = min(self._columns, key=lambda column: best_by_cell[column.name].min())
         cell = int(best_by_cell[column.name].argmin())
-        arguments = ", ".join(f"{value:.4g}" for value in values[column.variables][:, column.strata[cell], 0])
+        arguments = [f"{value:.4g}" for value in values[column.variables][:, column.strata[cell], 0]]
         time = float(self._data.times[row])
         figures: dict[str, float | str] = {
             "place": self._data.place(column.name, row, cell),
             "value": float(self._data.values[column.name][row, cell]),
             "time": time,
             "where": "in every particle, as under" if values.shape[-1] > 1 else "under",
-            "distribution": f"{column.family.name}({arguments})",
+            "distribution": column.family.written_with(arguments),
         }
         if time == self._model.declared.numbers.t_start and "total(" in self._model.observations[column.name]:
             return Finding("impossible_at_start", (), figures)
@@ -72,7 +73,9 @@ class ObservationDensity:
         by_cell = [self._by_cell(column, values, rows, library) for column in self._columns]
         total = library.xp.broadcast_to(sum(own.sum(0) for own in by_cell), values.shape[-1:])
         if self._floor:
-            return library.xp.logaddexp(total, np.log(self._floor))
+            is_possible, log_floor = total > -np.inf, np.log(self._floor)
+            with_floor = library.xp.logaddexp(library.xp.where(is_possible, total, 0), log_floor)
+            return library.xp.where(is_possible, with_floor, log_floor)
         return total
 
     def _by_cell(self, column: _ObservedColumn, values: Numeric, rows: int | slice, library: ArrayLibrary) -> Numeric:
@@ -82,6 +85,9 @@ class ObservationDensity:
         arguments = values[column.variables][:, column.strata]
         if library is NUMPY:  # an argument that all particles share is worked out once
             arguments = [own[:, :1] if (own == own[:, :1]).all() else own for own in arguments]
+        elif self._floor:  # an impossible value then has no weight, and must have no infinite slope either
+            is_possible = is_blank | (column.family.log_density(library, np.nan_to_num(observed), *arguments) > -np.inf)
+            arguments = [library.xp.where(is_possible, own, jax.lax.stop_gradient(own)) for own in arguments]
         if is_blank.any():  # harmless stand-ins, so that no NaN reaches a gradient
             arguments = [library.xp.where(is_blank, 1.0, own) for own in arguments]
         log_density = column.family.log_density(library, np.where(is_blank, 1.0, observed), *arguments)

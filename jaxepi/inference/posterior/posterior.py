@@ -46,10 +46,17 @@ class Posterior:
         seed = self.problem.seed(stream)
         return spread_filters(self.problem, self.particles, seed, len(points) * repeats, parameters, self.executor)
 
-    def estimate_logliks(self, points: np.ndarray, stream: SeedStream) -> np.ndarray:
-        """Return the log-likelihood at each point, averaged over repeated filters if the model has noise."""
-        repeats = self.problem.repeats
-        return log_mean_exp(self.filter(points, stream, repeats).logliks.reshape(-1, repeats))[0]
+    def logliks_and_errors(
+        self, points: np.ndarray, stream: SeedStream, effort: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log-likelihood at each point, and its standard error, which is 0 without noise.
+
+        With noise it is averaged over `effort` times the usual number of filters.
+        """
+        if not self.problem.noisy:
+            return self.filter(points, stream).logliks, np.zeros(len(points))
+        repeats = effort * self.problem.repeats
+        return log_mean_exp(self.filter(points, stream, repeats).logliks.reshape(-1, repeats))
 
     def zero_likelihood_error(self, results: FilterResults) -> ModelError:
         """Return the error for a fit that has found no point at which the data are possible."""

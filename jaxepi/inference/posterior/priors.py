@@ -1,8 +1,9 @@
 """The priors of the fitted parameters, and the unconstrained scale on which optimisers and samplers move.
 
 On that scale a parameter may take any real value, and its prior spreads over about one unit. The bounds of the prior
-decide the transformation: a shift and a scaling if it has none, a logarithm if it is positive, and a logit if it has
-two. A "point" is an array with the unconstrained values of all the fitted parameters along its last axis.
+decide the transformation: a shift and a scaling if it has none, the logarithm of the distance from its one bound, and
+a logit if it has two.
+A "point" is an array with the unconstrained values of all the fitted parameters along its last axis.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from jaxepi.model.distributions import ArrayLibrary, Family, Quantile, numbers_o
 
 _LARGEST_LOGIT = 30.0  # beyond it a value equals its bound, to rounding
 _LOGIT_AT_A_BOUND = 6.0  # beyond it a value is within 0.25% of the range from its bound
-_LOG_AT_ZERO = -12.0  # below it a positive value is under 1e-5 of its prior's median
+_LOG_AT_A_BOUND = 12.0  # beyond it a value is 1e5 times as near to its one bound as its prior's median is
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,22 @@ class Prior:
         low, lower, median, upper, high = quantile(np.array([0, 0.16, 0.5, 0.84, 1])).tolist()
         return cls(family, arguments, quantile, low, high, median, (upper - lower) / 2)
 
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the parameter may take any real value."""
+        return self.low == -np.inf and self.high == np.inf
+
     def constrain(self, unconstrained: Numeric, library: ArrayLibrary) -> tuple[Numeric, Numeric]:
         """Return the parameter's value, and the logarithm of its derivative by the unconstrained value."""
         xp = library.xp
-        if self.low == -np.inf:
+        if self.is_unbounded:
             return self.median + self.width * unconstrained, np.log(self.width)
         if self.high == np.inf:
-            return self.median * xp.exp(unconstrained), np.log(self.median) + unconstrained
+            reach = self.median - self.low
+            return self.low + reach * xp.exp(unconstrained), np.log(reach) + unconstrained
+        if self.low == -np.inf:
+            reach = self.high - self.median
+            return self.high - reach * xp.exp(-unconstrained), np.log(reach) - unconstrained
         share = library.special.expit(xp.clip(unconstrained, -_LARGEST_LOGIT, _LARGEST_LOGIT))
         log_slope = -xp.logaddexp(0, unconstrained) - xp.logaddexp(0, -unconstrained)
         if self.family.name == "loguniform":
@@ -63,20 +73,24 @@ class Prior:
         """Return the unconstrained value, which is not finite if `value` lies outside the prior's bounds."""
         value, low, high = np.asarray(value), self.low, self.high
         with np.errstate(all="ignore"):
-            if low == -np.inf:
+            if self.is_unbounded:
                 return (value - self.median) / self.width
             if high == np.inf:
-                return np.log(value / self.median)
+                return np.log((value - low) / (self.median - low))
+            if low == -np.inf:
+                return -np.log((high - value) / (high - self.median))
             if self.family.name == "loguniform":
                 value, low, high = np.log(value), np.log(low), np.log(high)
             return np.log((value - low) / (high - value))
 
     def bound_reached(self, unconstrained: float) -> float | None:
         """Return the bound that this value has all but reached, or None if it has reached neither."""
-        if self.high < np.inf and abs(unconstrained) > _LOGIT_AT_A_BOUND:
-            return self.high if unconstrained > 0 else self.low
-        if self.low == 0 and unconstrained < _LOG_AT_ZERO:
+        limit = _LOGIT_AT_A_BOUND if np.isfinite([self.low, self.high]).all() else _LOG_AT_A_BOUND
+        centre = float(self.unconstrain(self.median))  # far from 0 if a bound is far from most of the prior
+        if self.low > -np.inf and unconstrained < min(centre, 0) - limit:
             return self.low
+        if self.high < np.inf and unconstrained > max(centre, 0) + limit:
+            return self.high
         return None
 
 
@@ -113,6 +127,16 @@ class Priors(dict[str, Prior]):
             value, log_slope = prior.constrain(points[..., k], library)
             total = total + prior.family.log_density(library, value, *prior.arguments) + log_slope
         return total
+
+    def scales_at(self, point: np.ndarray) -> np.ndarray:
+        """Return, on the unconstrained scale, a large change in each parameter around a point.
+
+        An unbounded prior may be narrow, and that says nothing of the likelihood. The value's own size then serves.
+        """
+        values = self.constrain(point)
+        return np.array(
+            [max(abs(values[name]) / own.width, 1) if own.is_unbounded else 1 for name, own in self.items()]
+        )
 
     def spread_points(self, count: int, seed: int) -> np.ndarray:
         """Return Sobol points that cover the middle 99% of each prior evenly."""

@@ -43,7 +43,7 @@ class InferenceProblem:
         outcomes: What it reports at its end.
         future: The times at which it saves after the last row of the data.
         observe_every: The interval at which observations are drawn after the data, to be summed to those times.
-        findings: The reasons to doubt that the data were read as they were meant, which have been warned of.
+        findings: The reasons to doubt that the data and the priors are as they were meant, which have been warned of.
     """
 
     model: Model

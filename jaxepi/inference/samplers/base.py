@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxepi.inference.diagnostics import FEWEST_EFFECTIVE_DRAWS, HIGHEST_R_HAT, mixing_of
 from jaxepi.inference.driver import Driver, Method, State
 
 
@@ -39,15 +40,37 @@ class Sampler(Method[State]):
     name: ClassVar[str]  # of its stage, in the progress bar and the checkpoint
     default_draws: ClassVar[int]
     default_warmup: ClassVar[int]
+    default_lengths: ClassVar[int]  # the `most_lengths` where the user has not chosen the number of draws
+
+    draws: int  # that each chain reports
+    most_lengths: int  # a chain that has not mixed goes on, to at most so many times that
 
     @abstractmethod
     def init(self, starts: np.ndarray) -> State:
         """Return the state at `starts`, which are over (chain, parameter) in units of the normal approximation."""
 
     @abstractmethod
-    def chains(self, state: State) -> Chains:
-        """Return the draws in the last state."""
+    def kept_draws(self, state: State) -> np.ndarray:
+        """Return all the draws since the warm-up, over (chain, draw, parameter)."""
+
+    def divergences(self, state: State, draws: int) -> int:
+        """Return how many of each chain's first so many draws ended a trajectory that could not be followed."""
+        return 0
+
+    def has_finished(self, state: State) -> bool:
+        """Return whether the chains have mixed, or are so far from it that the longest run would not be enough."""
+        kept = self.kept_draws(state)
+        lengths = kept.shape[1] // self.draws
+        if not lengths or self.most_lengths == 1:
+            return False
+        r_hat, *sizes = mixing_of(kept[:, : lengths * self.draws : lengths])
+        ess = np.nan_to_num(sizes).min()
+        has_mixed = r_hat.max() <= HIGHEST_R_HAT and ess >= FEWEST_EFFECTIVE_DRAWS
+        return has_mixed or ess * self.most_lengths / lengths < FEWEST_EFFECTIVE_DRAWS / 2
 
     def sample(self, driver: Driver, starts: np.ndarray) -> Chains:
-        """Run a chain from each start, through its warm-up and its draws."""
-        return self.chains(driver.run(self.name, self, self.init(starts)))
+        """Run the chains from `starts`, which are in units of the normal approximation. A longer run is thinned."""
+        state = driver.run(self.name, self, self.init(starts))
+        kept = self.kept_draws(state)
+        lengths = min(kept.shape[1] // self.draws, self.most_lengths)
+        return Chains(kept[:, : lengths * self.draws : lengths], self.divergences(state, lengths * self.draws))

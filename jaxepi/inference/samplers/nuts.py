@@ -20,7 +20,7 @@ from jaxepi.inference import streams
 from jaxepi.inference.extra import require
 from jaxepi.inference.posterior.gradients import DifferentiablePosterior
 from jaxepi.inference.posterior.posterior import Posterior
-from jaxepi.inference.samplers.base import Chains, NormalApproximation, Sampler
+from jaxepi.inference.samplers.base import NormalApproximation, Sampler
 
 _DRAWS_PER_ROUND = 250
 _TARGET_ACCEPTANCE = 0.85
@@ -44,14 +44,16 @@ class Nuts(Sampler[NutsState]):
     approximation: NormalApproximation
     warmup: int
     draws: int
+    most_lengths: int = 1
 
     name = "NUTS"
     default_draws = 1000
     default_warmup = 300
+    default_lengths = 4
 
     @property
     def rounds(self) -> int:
-        return 1 + math.ceil(self.draws / _DRAWS_PER_ROUND)
+        return 1 + math.ceil(self.most_lengths * self.draws / _DRAWS_PER_ROUND)
 
     def init(self, starts: np.ndarray) -> NutsState:
         chains, size = starts.shape
@@ -78,8 +80,11 @@ class Nuts(Sampler[NutsState]):
             divergent=np.concatenate([state.divergent, divergent], 1),
         )
 
-    def chains(self, state: NutsState) -> Chains:
-        return Chains(state.draws[:, : self.draws], int(state.divergent[:, : self.draws].sum()))
+    def kept_draws(self, state: NutsState) -> np.ndarray:
+        return state.draws
+
+    def divergences(self, state: NutsState, draws: int) -> int:
+        return int(state.divergent[:, :draws].sum())
 
     def _for_each_chain(self, function: jax.stages.Compiled, seeds: list[int], *arrays: np.ndarray) -> list[np.ndarray]:
         """Call `function(key, *rows)` for each chain, on threads, and stack each of its results over the chains."""
@@ -131,6 +136,6 @@ class Nuts(Sampler[NutsState]):
         mean, covariance = self.approximation
         return jax.jit(draw).lower(jax.random.key(0), mean, np.zeros(()), covariance).compile()
 
-    def __reduce__(self) -> tuple[type[Nuts], tuple[Posterior, NormalApproximation, int, int]]:
+    def __reduce__(self) -> tuple[type[Nuts], tuple[Posterior, NormalApproximation, int, int, int]]:
         """Leave the compiled code behind, as a cluster's worker compiles its own."""
-        return Nuts, (self.posterior, self.approximation, self.warmup, self.draws)
+        return Nuts, (self.posterior, self.approximation, self.warmup, self.draws, self.most_lengths)

@@ -17,7 +17,7 @@ import numpy as np
 from jaxepi.inference import streams
 from jaxepi.inference.filters.bootstrap import run_filters
 from jaxepi.inference.posterior.posterior import Posterior
-from jaxepi.inference.samplers.base import Chains, NormalApproximation, Sampler
+from jaxepi.inference.samplers.base import NormalApproximation, Sampler
 
 _MOVES_PER_ROUND = 50
 _TARGET_ACCEPTANCE = 0.15  # lower than for an exact likelihood
@@ -44,14 +44,16 @@ class ParticleMcmc(Sampler[ParticleMcmcState]):
     approximation: NormalApproximation
     warmup: int
     draws: int
+    most_lengths: int = 1
 
     name = "particle MCMC"
     default_draws = 2000
     default_warmup = 500
+    default_lengths = 8
 
     @property
     def rounds(self) -> int:
-        return math.ceil((self.warmup + self.draws) / _MOVES_PER_ROUND)
+        return math.ceil((self.warmup + self.most_lengths * self.draws) / _MOVES_PER_ROUND)
 
     def init(self, starts: np.ndarray) -> ParticleMcmcState:
         chains, size = starts.shape
@@ -93,8 +95,8 @@ class ParticleMcmc(Sampler[ParticleMcmcState]):
         covariances = _adapted(state.covariances, draws) if draws.shape[1] <= self.warmup else state.covariances
         return ParticleMcmcState(points, log_densities, log_scales, covariances, draws)
 
-    def chains(self, state: ParticleMcmcState) -> Chains:
-        return Chains(state.draws[:, self.warmup : self.warmup + self.draws])
+    def kept_draws(self, state: ParticleMcmcState) -> np.ndarray:
+        return state.draws[:, self.warmup :]
 
     def _estimate_log_densities(self, points: np.ndarray, chains: range, move: int) -> np.ndarray:
         """Return the posterior's log density at each chain's point, from one filter."""

@@ -6,36 +6,14 @@ The model language must load without JAX, so the array library and the source of
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from jaxepi.aliases import Numeric
-
-
-class ArrayLibrary(NamedTuple):
-    """NumPy with `scipy.special`, or JAX's versions of the two."""
-
-    xp: ModuleType
-    special: ModuleType
-
-    def impossible_unless(self, possible: Numeric, log_density: Numeric) -> Numeric:
-        """Return `log_density` where `possible` holds, and minus infinity elsewhere."""
-        return self.xp.where(possible, log_density, -np.inf)
-
-    def xlogy(self, x: Numeric, y: Numeric) -> Numeric:
-        """Return x log(y). Where x is 0 it is 0 and has a finite derivative, even if y is 0."""
-        return x * self.xp.log(self.xp.where(x == 0, 1.0, y))
-
-    def log_choose(self, n: Numeric, k: Numeric) -> Numeric:
-        """Return the logarithm of the binomial coefficient."""
-        gammaln = self.special.gammaln
-        return gammaln(n + 1) - gammaln(k + 1) - gammaln(self.xp.maximum(n - k, 0) + 1)
-
-    def log_beta(self, a: Numeric, b: Numeric) -> Numeric:
-        """Return the logarithm of the beta function."""
-        return self.special.gammaln(a) + self.special.gammaln(b) - self.special.gammaln(a + b)
+from jaxepi.model.distributions.special import ArrayLibrary
 
 
 class Variates(Protocol):
@@ -44,6 +22,13 @@ class Variates(Protocol):
     @property
     def xp(self) -> ModuleType:
         """The library that the arrays belong to."""
+
+    @property
+    def library(self) -> ArrayLibrary:
+        """That library, with its special functions."""
+
+    def first_where(self, holds: Callable[[Numeric], Numeric], low: Numeric, high: Numeric) -> Numeric:
+        """Return the least number between `low` and `high` from which a condition holds."""
 
     def uniform(self, like: Numeric) -> Numeric:
         """Return a variate that is uniform on (0, 1)."""
@@ -68,17 +53,40 @@ class Frozen(Protocol):
         """Return the quantiles."""
 
 
+class FrozenContinuous(Frozen, Protocol):
+    """A continuous SciPy distribution with its arguments filled in."""
+
+    def isf(self, shares: np.ndarray) -> np.ndarray:
+        """Return the values that these shares of it exceed."""
+
+    def cdf(self, value: float) -> float:
+        """Return the probability below a value."""
+
+    def sf(self, value: float) -> float:
+        """Return the probability above a value."""
+
+
 class Family(ABC):
     """A named distribution. Each method takes the distribution's arguments last, in the order of `arguments`."""
 
-    name: ClassVar[str]
-    arguments: ClassVar[tuple[str, ...]]  # their names, as messages and the manual give them
+    name: str
+    arguments: tuple[str, ...]  # their names, as messages and the manual give them
     is_count: ClassVar[bool] = False  # whether it takes only the values 0, 1, 2, ...
+
+    @property
+    def key(self) -> str:
+        """What tells it from every other family, also from itself with `lower` or `upper`."""
+        return self.name
 
     @property
     def signature(self) -> str:
         """The way to write it, such as "normal(mean, sd)"."""
-        return f"{self.name}({', '.join(self.arguments)})"
+        return self.written_with(self.arguments)
+
+    def written_with(self, texts: Sequence[str]) -> str:
+        """Return the distribution as a user writes it, with these texts for its arguments."""
+        named = [f"{name}={text}" if name in ("lower", "upper") else text for name, text in zip(self.arguments, texts)]
+        return f"{self.name}({', '.join(named)})"
 
     def log_density(self, library: ArrayLibrary, y: Numeric, *arguments: Numeric) -> Numeric:
         """Return the log density at `y`, with every constant. It is minus infinity if `y` or an argument is impossible.
@@ -100,3 +108,17 @@ class Family(ABC):
     @abstractmethod
     def draw(self, variates: Variates, /, *arguments: Numeric, **_: Numeric) -> Numeric:
         """Return a random value for each entry of the arguments, which have one shape."""
+
+
+class ContinuousFamily(Family):
+    """A named distribution of real numbers, which `lower` and `upper` can cut off."""
+
+    @abstractmethod
+    def in_scipy(self, stats: ModuleType, /, *arguments: Numeric, **_: Numeric) -> FrozenContinuous:
+        """Return the same distribution from the module `scipy.stats`."""
+
+    @abstractmethod
+    def log_tails(
+        self, library: ArrayLibrary, y: Numeric, /, *arguments: Numeric, **_: Numeric
+    ) -> tuple[Numeric, Numeric]:
+        """Return the logarithms of the probabilities below and above `y`, which may lie outside the support."""

@@ -15,6 +15,8 @@ import numpy as np
 from jaxepi.aliases import Numeric
 from jaxepi.model.expressions.graph import Expr, fold
 
+Operation = Callable[[ModuleType, Expr, list[Numeric]], Numeric]
+
 COMPARISONS = {
     "<": operator.lt,
     "<=": operator.le,
@@ -39,7 +41,10 @@ _ARRAY_FUNCTIONS = {
 
 
 def evaluator(
-    xp: ModuleType, known: Mapping[Expr, Numeric], source: Callable[[Expr, list[Numeric]], Numeric]
+    xp: ModuleType,
+    known: Mapping[Expr, Numeric],
+    source: Callable[[Expr, list[Numeric]], Numeric],
+    operation: Operation | None = None,
 ) -> Callable[[Expr], Numeric]:
     """Return a function that gives any expression's value, and computes no node twice.
 
@@ -48,12 +53,13 @@ def evaluator(
         known: The values of any nodes that are not to be computed.
         source: What gives the value of a compartment, a parameter or another of the graph's `SOURCES`, from its node
             and the values of its arguments.
+        operation: What computes any other node, in place of `apply`.
     """
     done = dict(known)
 
     def combine(expr: Expr, args: list[Numeric]) -> Numeric:
         is_source = expr.op in expr.reads
-        return source(expr, args) if is_source else apply(xp, expr, args)
+        return source(expr, args) if is_source else (operation or apply)(xp, expr, args)
 
     def evaluate(expr: Expr) -> Numeric:
         with np.errstate(all="ignore"):

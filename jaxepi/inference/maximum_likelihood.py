@@ -1,0 +1,38 @@
+"""A maximum-likelihood fit, from the end of its search to its checked estimates."""
+
+from __future__ import annotations
+
+from jaxepi.inference import estimates
+from jaxepi.inference.confidence import checked_intervals
+from jaxepi.inference.driver import Driver
+from jaxepi.inference.estimates import Estimates
+from jaxepi.inference.findings import Finding
+from jaxepi.inference.likelihood_draws import draws_around
+from jaxepi.inference.maximum import checked_maximum
+from jaxepi.inference.optimisers.base import Optima
+from jaxepi.inference.optimisers.bfgs import Bfgs
+from jaxepi.inference.optimisers.if2 import If2
+
+_ATTEMPTS = 4  # a profile may meet a higher point, from which the checks begin again
+
+
+def checked_estimates(optimiser: Bfgs | If2, driver: Driver, optima: Optima) -> Estimates:
+    """Return the estimates at the best of the `optima`, once it is known to be a maximum, and their intervals."""
+    posterior = optimiser.posterior
+    bfgs = optimiser if isinstance(optimiser, Bfgs) else None
+    for attempt in range(1, _ATTEMPTS + 1):
+        maximum = checked_maximum(posterior, bfgs, driver, optima, f"check {attempt} of the maximum, round")
+        is_last = attempt == _ATTEMPTS
+        intervals = checked_intervals(
+            optimiser, driver, maximum, f"profile {attempt}, round", stop_if_higher=not is_last
+        )
+        if intervals.higher is None:
+            break
+        if is_last:
+            gain = float(intervals.higher.values[0] - maximum.optima.values[maximum.optima.best])
+            maximum = maximum._replace(findings=[Finding("not_a_maximum", (), {"gain": gain})])
+        else:
+            optima = maximum.optima.with_best(
+                optimiser.maximise(f"search {attempt + 1}", driver, intervals.higher.points)
+            )
+    return estimates.from_maximum(posterior.priors, maximum, intervals, draws_around(posterior, maximum, intervals))

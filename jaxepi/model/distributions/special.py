@@ -1,0 +1,108 @@
+"""The special functions from which the log densities are built, in forms that keep their digits.
+
+The textbook formulas subtract logarithms of gamma functions, which for large arguments cancel to nothing but rounding
+error. Here those large terms cancel on paper instead (Loader 2000, "Fast and accurate computation of binomial
+probabilities"). Every branch gets harmless arguments where it is not taken, so that no NaN reaches a gradient.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.aliases import Numeric
+
+LOG_ROOT_TWO_PI = math.log(math.tau) / 2
+AS_GOOD_AS_INFINITE = 1e100  # for a size or for degrees of freedom
+
+_LARGE = 15  # from here on the series below are good to 1e-13
+_STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)  # in 1 / x², after a factor of 1 / x
+_HALF_STEP_SERIES = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336)  # likewise
+_FAR_TAIL = -20  # of the standard normal distribution
+_MILLS_SERIES = (1, -1, 3, -15, 105, -945, 10395, -135135)  # in 1 / z²
+
+
+class ArrayLibrary(NamedTuple):
+    """NumPy with `scipy.special`, or JAX's versions of the two."""
+
+    xp: ModuleType
+    special: ModuleType
+
+    def impossible_unless(self, possible: Numeric, log_density: Numeric) -> Numeric:
+        """Return `log_density` where `possible` holds, and minus infinity elsewhere."""
+        return self.xp.where(possible, log_density, -np.inf)
+
+    def log_poisson(self, x: Numeric, mean: Numeric, excess: Numeric, log_mean: Numeric | None = None) -> Numeric:
+        """Return the logarithm of mean^x exp(-mean) / x!, for any real x ≥ 0.
+
+        Args:
+            x: The count.
+            mean: The mean.
+            excess: x - mean, which the caller may know to more digits than that difference has.
+            log_mean: The mean's logarithm, if the mean itself may underflow.
+        """
+        xp = self.xp
+        if log_mean is None:
+            log_mean = xp.log(xp.where((x == 0) & (mean <= 0), 1.0, mean))
+        is_large = x >= _LARGE
+        small = xp.where(is_large, 1.0, x)
+        direct = small * log_mean - mean - self.special.gammaln(small + 1)
+        if isinstance(is_large, np.ndarray | np.bool_) and not is_large.any():
+            return direct
+
+        large = xp.where(is_large, x, _LARGE)
+        is_near = abs(excess) < large / 2
+        log_ratio = xp.where(is_near, xp.log1p(-xp.where(is_near, excess, 0) / large), log_mean - xp.log(large))
+        beyond_leading_terms = xp.log(large) / 2 + LOG_ROOT_TWO_PI + _series(_STIRLING_SERIES, 1 / large) / large
+        return xp.where(is_large, large * log_ratio + excess - beyond_leading_terms, direct)
+
+    def log_half_step(self, x: Numeric) -> Numeric:
+        """Return the logarithm of Γ(x + 1/2) / (Γ(x) √x), which tends to 0."""
+        xp, gammaln = self.xp, self.special.gammaln
+        small, large = xp.where(x < _LARGE, x, 1.0), xp.where(x < _LARGE, _LARGE, x)
+        direct = gammaln(small + 0.5) - gammaln(small) - xp.log(small) / 2
+        return xp.where(x < _LARGE, direct, _series(_HALF_STEP_SERIES, 1 / large) / large)
+
+    def log_normal_tail(self, z: Numeric) -> Numeric:
+        """Return the logarithm of the standard normal distribution function."""
+        xp = self.xp
+        far, near = xp.where(z < _FAR_TAIL, z, _FAR_TAIL), xp.where(z < _FAR_TAIL, 0.0, z)
+        in_the_tail = -far * far / 2 - LOG_ROOT_TWO_PI + self._log_mills_ratio(far)
+        return xp.where(z < _FAR_TAIL, in_the_tail, self.special.log_ndtr(near))
+
+    def log_normal_interval(self, centre: Numeric, width: Numeric) -> Numeric:
+        """Return the logarithm of the probability that a standard normal variable lies in an interval."""
+        xp = self.xp
+        centre = -abs(centre)  # in the lower tail the probabilities at the ends do not cancel
+        is_narrow = width * xp.maximum(-centre, 1) < 0.01
+        own_width = xp.where(is_narrow, width, 0.0)
+        correction = ((centre * own_width) ** 2 - own_width**2) / 24
+        narrow = -centre * centre / 2 - LOG_ROOT_TWO_PI + xp.log(width) + xp.log1p(correction)
+
+        width = xp.where(is_narrow, 1.0, width)
+        upper, lower = centre + width / 2, centre - width / 2
+        is_far = upper < _FAR_TAIL
+        mills = [self._log_mills_ratio(xp.where(is_far, end, _FAR_TAIL)) for end in (lower, upper)]
+        log_upper = self.log_normal_tail(upper)
+        log_ratio = xp.where(is_far, centre * width + mills[0] - mills[1], self.log_normal_tail(lower) - log_upper)
+        return xp.where(is_narrow, narrow, log_upper + self.log_one_minus_exp(log_ratio))
+
+    def log_one_minus_exp(self, x: Numeric) -> Numeric:
+        """Return log(1 - exp(x)) for x ≤ 0."""
+        return self.xp.log(-self.xp.expm1(x))
+
+    def _log_mills_ratio(self, z: Numeric) -> Numeric:
+        """Return the logarithm of the normal distribution function over its density, far in the lower tail."""
+        return self.xp.log(_series(_MILLS_SERIES, 1 / z)) - self.xp.log(-z)
+
+
+def _series(coefficients: Sequence[float], x: Numeric) -> Numeric:
+    """Return the power series in x² with these coefficients, the constant first."""
+    value: Numeric = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        value = value * (x * x) + coefficient
+    return value
