@@ -190,7 +190,7 @@ def _filter_points(
 def _with_step_for_loglik(
     problem: InferenceProblem, asked: Mapping[str, object], particles: int, points: PathParameters
 ) -> InferenceProblem:
-    """Return the problem with a step that is short enough for its log-likelihood, if the user's run `asked` for that."""
+    """Return the problem with a step short enough for its log-likelihood, if the user's run `asked` for a check."""
     if not asked.get("check_step", "dt" not in asked):
         return problem
     dt, findings = step_for_loglik(problem, particles, points, may_shorten="dt" not in asked)

@@ -1,7 +1,7 @@
 """The check that a search has ended at a maximum, and what is done if it has not.
 
-It uses no gradients, as it must catch what they miss: a kink, a jump, or a gradient that is wrong or not finite. A point
-has the unconstrained value of each fitted parameter along its last axis.
+It uses no gradients, as it must catch what they miss: a kink, a jump, or a gradient that is wrong or not finite.
+A point has the unconstrained value of each fitted parameter along its last axis.
 """
 
 from __future__ import annotations
@@ -70,8 +70,7 @@ def _search_without_gradients(
     learn to follow a ridge.
     """
     size, generator = len(start), np.random.default_rng(posterior.problem.seed(streams.PROBES))
-    point, first_value, idle = start, None, 0
-    value = -np.inf
+    point, gain, idle = start, 0.0, 0
     for _ in range(_MOST_ROUNDS):
         along_axes = np.diag(np.sqrt(np.diag(covariance)))
         at_random = generator.multivariate_normal(np.zeros(size), covariance / size, _RANDOM_PROBES, method="eigh")
@@ -79,13 +78,12 @@ def _search_without_gradients(
         moves = np.vstack([np.zeros(size), moves])
         values = posterior.filter(point + moves, streams.PROBES).logliks
         best = int(values.argmax())
-        first_value = values[0] if first_value is None else first_value
-        idle = 0 if values[best] > values[0] + HIGHER / 10 else idle + 1
-        point, value = point + moves[best], values[best]
-        if idle == _IDLE_ROUNDS or (idle and value <= first_value + HIGHER / 10):
+        rise = float(values[best] - values[0]) if best else 0.0
+        point, gain, idle = point + moves[best], gain + rise, 0 if rise > HIGHER / 10 else idle + 1
+        if idle == _IDLE_ROUNDS or gain <= HIGHER / 10:
             break
         covariance = 0.7 * covariance + 0.5 * np.outer(moves[best], moves[best])
-    return point, float(value - first_value) if value > first_value else 0.0
+    return point, gain
 
 
 def _with_noise(posterior: Posterior, optima: Optima) -> Maximum:

@@ -80,7 +80,7 @@ def find_maximum(posterior: Posterior, options: FitOptions, driver: Driver, step
 
 
 def curvature_at(posterior: Posterior, optima: Optima, with_prior: bool, attempt: int = 0) -> curvature.Curvature:
-    """Return the curvature at the best point, of the likelihood or of the posterior. Each `attempt` has its own noise."""
+    """Return the curvature at the best point, of the likelihood or of the posterior. Each `attempt` has new noise."""
     batch_numbers = count(_BATCHES_PER_ATTEMPT * attempt)
     centre = optima.best_point
     scales = np.ones(len(centre)) if with_prior else posterior.priors.scales_at(centre)
