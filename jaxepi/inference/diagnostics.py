@@ -106,6 +106,12 @@ def check_chains(names: list[str], r_hat: np.ndarray, ess: np.ndarray, divergenc
     return findings
 
 
+def check_slopes(names: list[str], gradient: np.ndarray) -> list[Finding]:
+    """Find the parameters by which a gradient is not finite."""
+    not_finite = tuple(name for name, slope in zip(names, gradient) if not np.isfinite(slope))
+    return [Finding("gradient_not_finite", not_finite)] if not_finite else []
+
+
 def check_gradients(problem: InferenceProblem) -> list[Finding]:
     """Find what the gradients of a model without noise leave out."""
     conditions = [event.condition for event in problem.runner.equations.events if event.condition]

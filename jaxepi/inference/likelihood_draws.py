@@ -29,6 +29,8 @@ def draws_around(posterior: Posterior, maximum: Maximum, intervals: Intervals) -
     if not intervals.from_profile.any():
         return draws
 
+    if noisy:
+        posterior = posterior.with_tuned_particles(estimate, posterior.particles)
     # Where the data set no limit, only a broad normal distribution keeps the draws from wandering off.
     sds = abs(intervals.ends - estimate) / ROOT_AT_AN_END
     broad = UNINFORMED_SD * posterior.priors.scales_at(estimate)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 
 from jaxepi.errors import quietly
 from jaxepi.inference import streams
+from jaxepi.inference.diagnostics import check_slopes
 from jaxepi.inference.driver import Driver
 from jaxepi.inference.findings import Finding
 from jaxepi.inference.options import FitOptions
@@ -20,8 +20,6 @@ from jaxepi.inference.samplers.particle_mcmc import ParticleMcmc
 from jaxepi.inference.time_step import step_for_loglik
 
 _FEWEST_TIME_STEPS = 32
-_FEWEST_PARTICLES = 100
-_TUNING_FILTERS = 16
 
 
 def draw_chains(
@@ -39,14 +37,16 @@ def draw_chains(
     starts = _chain_starts(posterior, approximation, options.chains)
     sampler: type[ParticleMcmc | Nuts] = ParticleMcmc if posterior.problem.noisy else Nuts
     if sampler is ParticleMcmc and "particles" in ours:
-        posterior = _with_tuned_particles(posterior, approximation.mean)
+        posterior = posterior.with_tuned_particles(approximation.mean, 4 * posterior.particles)
     if sampler is Nuts and "dt" in ours:
         posterior = _with_longest_step(posterior, approximation.mean, approximation.points_at(starts))
     lengths = sampler.default_lengths if "draws" in ours else 1
     chains = sampler(posterior, approximation, options.warmup, options.draws, lengths).sample(driver, starts)
     if not chains.divergences:  # a gradient that is not finite makes its trajectory diverge
         return chains, []
-    return chains, DifferentiablePosterior(posterior).check_gradient(chains.draws[0, -1])
+    return chains, check_slopes(
+        posterior.priors.names, DifferentiablePosterior(posterior).gradient(chains.draws[0, -1])
+    )
 
 
 def _chain_starts(posterior: Posterior, approximation: NormalApproximation, chains: int) -> np.ndarray:
@@ -56,14 +56,6 @@ def _chain_starts(posterior: Posterior, approximation: NormalApproximation, chai
     is_impossible = np.isinf(posterior.filter(approximation.points_at(starts), streams.CHECK_CHAIN_STARTS).logliks)
     starts[is_impossible] = 0
     return starts
-
-
-def _with_tuned_particles(posterior: Posterior, mode: np.ndarray) -> Posterior:
-    """Choose the particles so that the log-likelihood's variance is just under 1, where a chain is most efficient."""
-    logliks = posterior.filter(mode[None], streams.TUNE_PARTICLES, _TUNING_FILTERS).logliks
-    variance = np.nan_to_num(logliks, neginf=-1e9).var()  # which falls in proportion to the particles
-    particles = np.clip(1.5 * variance * posterior.particles, _FEWEST_PARTICLES, 4 * posterior.particles)
-    return replace(posterior, particles=int(particles))
 
 
 def _with_longest_step(posterior: Posterior, mode: np.ndarray, starts: np.ndarray) -> Posterior:

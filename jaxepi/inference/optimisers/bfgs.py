@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.batches import batches, padded_rows
+from jaxepi.inference.diagnostics import check_slopes
 from jaxepi.inference.driver import Driver
 from jaxepi.inference.extra import require
 from jaxepi.inference.findings import Finding
@@ -65,7 +66,7 @@ class Bfgs(Optimiser[BfgsState]):
             run = self._compiled
         groups = [padded_rows(rows, _STARTS_AT_ONCE) for rows in batches(_STARTS_AT_ONCE, len(units))]
         ends = self._target.map_on_threads(lambda rows: run(state.points[rows], state.fixed[rows]), groups)
-        points, logliks = (np.concatenate(parts)[: len(units)] for parts in zip(*ends))
+        points, logliks, _ = (np.concatenate(parts)[: len(units)] for parts in zip(*ends))
         improved = (logliks >= state.log_densities) & np.isfinite(points).all(1)
         return state._replace(
             points=np.where(improved[:, None], points, state.points),
@@ -97,7 +98,10 @@ class Bfgs(Optimiser[BfgsState]):
 
     def check_gradient(self, point: np.ndarray) -> list[Finding]:
         """Find the parameters by which the gradient at a point is not finite."""
-        return self._target.check_gradient(point)
+        starts = np.tile(point, (_STARTS_AT_ONCE, 1))
+        with jax.enable_x64(True):  # a round from a maximum stays there, and spares compiling the gradient again
+            gradients = self._compiled(starts, np.zeros(starts.shape, bool))[2]
+        return check_slopes(self.posterior.priors.names, np.asarray(gradients)[0])
 
     @cached_property
     def _target(self) -> DifferentiablePosterior:
@@ -105,10 +109,10 @@ class Bfgs(Optimiser[BfgsState]):
 
     @cached_property
     def _compiled(self) -> jax.stages.Compiled:
-        """One round for a batch of starts, which returns their last points and the log-likelihoods there."""
+        """One round for a batch of starts, which returns their last points, log-likelihoods and gradients."""
         optimistix = require("optimistix")
 
-        def one_round(start: jax.Array, fixed: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def one_round(start: jax.Array, fixed: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             def loss(point: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
                 loglik = self._target.loglik(jnp.where(fixed, start, point))
                 # Far from the maximum the gradient is huge, and a first step along it would leap onto a bound.
@@ -118,7 +122,7 @@ class Bfgs(Optimiser[BfgsState]):
             solution = optimistix.minimise(
                 loss, solver, start, has_aux=True, max_steps=self.max_iterations, throw=False
             )
-            return jnp.where(fixed, start, solution.value), solution.aux
+            return jnp.where(fixed, start, solution.value), solution.aux, solution.state.f_info.grad
 
         shape = _STARTS_AT_ONCE, len(self.posterior.priors)
         return jax.jit(jax.vmap(one_round)).lower(np.zeros(shape), np.zeros(shape, bool)).compile()

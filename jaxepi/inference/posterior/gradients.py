@@ -13,7 +13,6 @@ import numpy as np
 from jaxepi.batches import map_on_threads
 from jaxepi.engine import DifferentiablePath
 from jaxepi.errors import quietly
-from jaxepi.inference.findings import Finding
 from jaxepi.inference.posterior.libraries import JAX
 from jaxepi.inference.posterior.posterior import Posterior
 
@@ -47,15 +46,10 @@ class DifferentiablePosterior:
         """Return the log density of the posterior, up to a constant."""
         return self.loglik(point) + self._priors.log_density(point, JAX)
 
-    def check_gradient(self, point: np.ndarray) -> list[Finding]:
-        """Find the parameters by which the gradient of the log-likelihood at a point is not finite."""
-        (gradient,) = self.map_on_threads(self._gradient, [point])
-        names = tuple(name for name, slope in zip(self._priors, gradient) if not np.isfinite(slope))
-        return [Finding("gradient_not_finite", names)] if names else []
-
-    @cached_property
-    def _gradient(self) -> Callable[[np.ndarray], np.ndarray]:
-        return jax.jit(jax.grad(self.loglik))
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        """Return the gradient of the log-likelihood at one point."""
+        with jax.enable_x64(True):
+            return np.asarray(jax.jit(jax.grad(self.loglik))(point))
 
     def map_on_threads(self, function: Callable[[Item], Arrays], items: Iterable[Item]) -> list[Arrays]:
         """Call a compiled function of these densities on each item, in double precision, and return NumPy arrays."""

@@ -11,11 +11,13 @@ from jaxepi.errors import ModelError, located
 from jaxepi.inference.filters.bootstrap import FilterResults, log_mean_exp, spread_filters
 from jaxepi.inference.posterior.priors import Priors
 from jaxepi.inference.posterior.problem import InferenceProblem
-from jaxepi.inference.streams import SeedStream
+from jaxepi.inference.streams import TUNE_PARTICLES, SeedStream
 from jaxepi.model.variation.draws import Draws
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_FEWEST_PARTICLES, _TUNING_FILTERS = 100, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,12 @@ class Posterior:
     def with_run(self, **changes: object) -> Posterior:
         """Return this posterior with other entries in its model's [run] table, such as `dt`."""
         return replace(self, problem=self.problem.with_run(**changes))
+
+    def with_tuned_particles(self, mode: np.ndarray, most: int) -> Posterior:
+        """Choose the particles so that the log-likelihood's variance is just under 1, which suits a chain best."""
+        logliks = self.filter(mode[None], TUNE_PARTICLES, _TUNING_FILTERS).logliks
+        variance = np.nan_to_num(logliks, neginf=-1e9).var()  # which falls in proportion to the particles
+        return replace(self, particles=int(np.clip(1.5 * variance * self.particles, _FEWEST_PARTICLES, most)))
 
     def filter(self, points: np.ndarray, stream: SeedStream, repeats: int = 1) -> FilterResults:
         """Run `repeats` filters at each point. Those of one point follow each other in the results."""

@@ -19,8 +19,9 @@ from jaxepi.aliases import Numeric
 LOG_ROOT_TWO_PI = math.log(math.tau) / 2
 AS_GOOD_AS_INFINITE = 1e100  # for a size or for degrees of freedom
 
+_LARGE_COUNT = 1000  # below it the textbook formula is good to 1e-12, and is quicker
 _LARGE = 15  # from here on the series below are good to 1e-13
-_STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)  # in 1 / x², after a factor of 1 / x
+_STIRLING_SERIES = (1 / 12, -1 / 360)  # in 1 / x², after a factor of 1 / x
 _HALF_STEP_SERIES = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336)  # likewise
 _FAR_TAIL = -20  # of the standard normal distribution
 _MILLS_SERIES = (1, -1, 3, -15, 105, -945, 10395, -135135)  # in 1 / z²
@@ -48,13 +49,12 @@ class ArrayLibrary(NamedTuple):
         xp = self.xp
         if log_mean is None:
             log_mean = xp.log(xp.where((x == 0) & (mean <= 0), 1.0, mean))
-        is_large = x >= _LARGE
-        small = xp.where(is_large, 1.0, x)
-        direct = small * log_mean - mean - self.special.gammaln(small + 1)
-        if isinstance(is_large, np.ndarray | np.bool_) and not is_large.any():
-            return direct
+        is_large = x >= _LARGE_COUNT
+        if xp is np and not np.any(is_large):
+            return x * log_mean - mean - self.special.gammaln(x + 1)
 
-        large = xp.where(is_large, x, _LARGE)
+        small, large = xp.where(is_large, 1.0, x), xp.where(is_large, x, _LARGE_COUNT)
+        direct = small * log_mean - mean - self.special.gammaln(small + 1)
         is_near = abs(excess) < large / 2
         log_ratio = xp.where(is_near, xp.log1p(-xp.where(is_near, excess, 0) / large), log_mean - xp.log(large))
         beyond_leading_terms = xp.log(large) / 2 + LOG_ROOT_TWO_PI + _series(_STIRLING_SERIES, 1 / large) / large
