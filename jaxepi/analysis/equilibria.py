@@ -100,10 +100,11 @@ def neutral_modes(analysis: Analysis, found: Equilibria) -> np.ndarray:
     return np.rint(np.trace(found.laws, axis1=1, axis2=2)).astype(int) + counters(analysis).sum()
 
 
-def disease_free(analysis: Analysis) -> Equilibria:
+def disease_free(analysis: Analysis, warn_of_failure: bool = True) -> Equilibria:
     """Return where the population settles from its start, once the infected are put back among the susceptible."""
     start = start_without_cases(analysis)
-    found = _settle(analysis, start, start, ~analysis.mask(analysis.infection.infected) & ~counters(analysis))
+    free = ~analysis.mask(analysis.infection.infected) & ~counters(analysis)
+    found = _settle(analysis if warn_of_failure else analysis.silent(), start, start, free)
     frozen = (np.diagonal(found.laws, axis1=1, axis2=2) > 1 - 1e-9) & (start > 0)
     immune = frozen.any(0) & ~analysis.mask([j for origins in analysis.infection.origins for j in origins])
     for name in dict.fromkeys(np.repeat(analysis.equations.names, analysis.width)[immune].tolist()):
@@ -117,12 +118,12 @@ def invaded_state(analysis: Analysis, at: str = "disease_free") -> Equilibria:
     if at == "start":
         free = ~analysis.mask(analysis.infection.infected) & ~counters(analysis)
         return Equilibria(start, np.broadcast_to(np.diag(free), (*start.shape, analysis.size)), free, 0 * start)
-    found = disease_free(analysis)
+    found = disease_free(analysis, warn_of_failure=False)
     unsettled = ~found.found | (~found.x[:, found.free].any(1) & start[:, found.free].any(1))
     analysis.warn_where(
         unsettled,
-        "without the disease the population settles at no size above zero, so the answer is for the population "
-        "at its start.",
+        "without the disease the population settles at no size above zero that could be found, so the answer is for "
+        "the population at its start.",
     )
     found.x[unsettled], found.laws[unsettled] = start[unsettled], np.diag(found.free)
     return found
@@ -166,7 +167,11 @@ def _by_compartment(
 
 
 def _settle(
-    analysis: Analysis, anchor: np.ndarray, start: np.ndarray, free: np.ndarray, needed: np.ndarray | None = None
+    analysis: Analysis,
+    anchor: np.ndarray,
+    start: np.ndarray,
+    free: np.ndarray,
+    needed: np.ndarray | None = None,
 ) -> Equilibria:
     """Return the equilibria that continuation from `anchor` reaches, with the conserved totals of `start`.
 

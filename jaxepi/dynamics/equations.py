@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
+from jaxepi.dynamics.finite_slopes import guarded_parts
 from jaxepi.dynamics.signs import lower_bounds
 from jaxepi.errors import ModelError, quote, require_known
 from jaxepi.model.declarations import changing_compartments
@@ -135,6 +136,11 @@ class Equations:
     def shape(self) -> tuple[int, ...]:
         """The shape of one compartment's array."""
         return (self.strata,) if self.strata else ()
+
+    @cached_property
+    def guarded(self) -> frozenset[Expr]:
+        """The operations whose slopes count as 0 where they are not finite. See finite_slopes.py."""
+        return guarded_parts(self.dynamics, may_go_unused=self.observed)
 
     @cached_property
     def states(self) -> tuple[Expr, ...]:

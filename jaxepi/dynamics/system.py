@@ -6,7 +6,6 @@ import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +14,18 @@ from jax.typing import DTypeLike
 from jaxepi.aliases import Numeric
 from jaxepi.dynamics import arithmetic
 from jaxepi.dynamics.equations import Equations
+from jaxepi.dynamics.finite_slopes import guarded_parts, guarding
 from jaxepi.dynamics.inputs import input_at
 from jaxepi.dynamics.past import Jumps, Lagged
 from jaxepi.dynamics.state import Noise, Scalar, State
 from jaxepi.model.expressions.bounds import Interval, bounds
-from jaxepi.model.expressions.evaluate import apply, evaluator, from_parameters
+from jaxepi.model.expressions.evaluate import evaluator
 from jaxepi.model.expressions.graph import T_START, TIME, Expr
 from jaxepi.model.expressions.scope import before_events
 from jaxepi.model.flows import Change
 from jaxepi.model.inputs import Series
 from jaxepi.model.strata.indexing import Links
 
-_MULTIPLIES_SLOPES = {"*", "/", "^", "scale", "exp", "log", "sqrt", "sin", "cos", "tanh"}
 _RELATIVE_SLACK = 2.0**-45
 _JUST_AFTER_ZERO = 1e-35
 _RATE_ROUNDING = 2.0**-48  # as a share of the size of the rate's terms
@@ -175,11 +174,8 @@ class System:
         """Return the system with these expressions fixed at these `values`."""
         return replace(self, known={**self.known, **values})
 
-    def at(self, t: Scalar, x: State, finite_slopes: bool = False) -> Callable[[Expr], Numeric]:
-        """Return a function that evaluates the model's expressions at the time `t` and the state `x`.
-
-        With `finite_slopes`, a value that is not finite has the slope 0.
-        """
+    def at(self, t: Scalar, x: State) -> Callable[[Expr], Numeric]:
+        """Return a function that evaluates the model's expressions at the time `t` and the state `x`."""
         t = self._inside_step(jnp.asarray(t, self.dtype))
 
         def value_of_leaf(leaf: Expr, args: list[Numeric]) -> Numeric:
@@ -198,7 +194,7 @@ class System:
                     return float(jnp.finfo(self.dtype).eps) ** 2
             raise KeyError(f"{leaf} is not among the equations' expressions")
 
-        return evaluator(arithmetic, self.known, value_of_leaf, _with_finite_slopes if finite_slopes else None)
+        return evaluator(arithmetic, self.known, value_of_leaf, guarding(self.equations.guarded))
 
     def between(self, t: Scalar, stop: Scalar, x: State) -> Callable[[Expr], Interval]:
         """Return a function that bounds the model's expressions from `t` to `stop`, while the state stays `x`."""
@@ -261,22 +257,10 @@ def arrivals(links: Links, weights: jax.Array, leaving: jax.Array) -> jax.Array:
     return links.targets.add_up(arithmetic, weights * per_weight)
 
 
-def _with_finite_slopes(xp: ModuleType, expr: Expr, args: list[Numeric]) -> Numeric:
-    """Apply an operation, and let no derivative pass through where it meets or makes a value that is not finite.
-
-    An unused value, such as log(total(flow)) at the start, has the weight 0 in a gradient. But 0 × ∞ would be NaN.
-    """
-    value = apply(xp, expr, args)
-    if expr.op not in _MULTIPLIES_SLOPES:
-        return value
-    is_finite = reduce(jnp.logical_and, map(jnp.isfinite, args), jnp.isfinite(value))
-    harmless = [arg if isinstance(arg, float) else jnp.where(is_finite, arg, 1.0) for arg in args]
-    return jnp.where(is_finite, apply(xp, expr, harmless), jax.lax.stop_gradient(value))
-
-
 def constant_values(constants: Iterable[Expr], parameters: Mapping[str, Numeric], dtype: DTypeLike) -> list[jax.Array]:
     """Return the values of expressions that are made of parameters alone. The parameters may be traced."""
-    evaluate = from_parameters(arithmetic, parameters)
+    constants = list(constants)
+    evaluate = evaluator(arithmetic, {}, lambda leaf, _: parameters[leaf.value], guarding(guarded_parts(constants)))
     return [jnp.asarray(evaluate(expr), dtype) for expr in constants]
 
 

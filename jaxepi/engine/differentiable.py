@@ -24,10 +24,8 @@ from jaxepi.engine.kernel.random import key_from_words
 from jaxepi.engine.kernel.step import FAILED
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.engine.planning.settings import Settings
-from jaxepi.model.expressions.graph import walk
 from jaxepi.model.variation.targets import Target
 
-_MAY_NOT_BE_FINITE = {"log", "/", "^", "scale", "sqrt"}  # the operations whose values or slopes may not be
 _PATHS_AT_ONCE = 128  # when means are differentiated; each path carries a tangent for every parameter
 
 Memory = TypeVar("Memory")
@@ -86,8 +84,6 @@ class DifferentiablePath:
         stepper = self._program.stepper
         if smoothness.switch_times_depend_on(stepper.equations, self.settings.model.series, values):
             stepper = replace(stepper, moving_switches=True)
-        if any(expr.op in _MAY_NOT_BE_FINITE for expr in walk(stepper.outputs.variables)):
-            stepper = replace(stepper, finite_slopes=True)
         program = replace(self._program, stepper=stepper, differentiable=True)
         saves = np.flatnonzero(self._is_saved)
         steps_to_last_save = Stretch(*(column[: saves[-1]] for column in self._steps))

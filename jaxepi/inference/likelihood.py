@@ -89,7 +89,7 @@ def loglik(
         repeats = whole_number(repeats, 1, _MOST_REPEATS)
     asked, problem = problem.model.run, problem.with_checked_step(points.columns)
     if points.columns:
-        problem = replace(problem, varied=Draws(None, rows=points.columns))
+        problem = replace(problem, varied=Draws(None, rows=points.columns, checked=False))
     particles = problem.particles(particles, _PARTICLES)
 
     results = _filter_points(problem, particles, points.columns, repeats, executor)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from itertools import combinations, cycle
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -13,6 +14,8 @@ from jaxepi.results import Result
 from jaxepi.results.figures import COLOURS, UserAxes, create_panels, escape_label, finish_figure, omitted_panels_note
 from jaxepi.results.plots.picture import Picture, spread_bands
 from jaxepi.tables import PathLike
+
+_MOST_IN_A_TRIANGLE = 16  # parameters
 
 
 class _DataPanel(NamedTuple):
@@ -63,6 +66,8 @@ def traces(draws: xr.DataArray, title: str, path: PathLike | None, user_axes: Us
 def pairs(draws: xr.DataArray, title: str, path: PathLike | None, user_axes: UserAxes | None) -> Figure:
     """Draw the draws of each two parameters against each other, or the histogram of a single parameter."""
     columns = {name: draws.sel(parameter=name).values.ravel() for name in draws["parameter"].values}
+    if len(columns) > 3 and user_axes is None:
+        return _triangle_of_pairs(columns, title, path)
     name_pairs = list(combinations(columns, 2))
     figure, axes = create_panels(max(len(name_pairs), 1), path, size=(2.9, 2.6), given=user_axes)
     for ax, (x, y) in zip(axes, name_pairs):
@@ -73,3 +78,22 @@ def pairs(draws: xr.DataArray, title: str, path: PathLike | None, user_axes: Use
         axes[0].hist(values, 40, color=COLOURS[0])
         axes[0].set(xlabel=escape_label(name), ylabel="draws")
     return finish_figure(figure, path, f"{title}: the draws{omitted_panels_note(len(name_pairs))}", user_axes)
+
+
+def _triangle_of_pairs(columns: dict[str, np.ndarray], title: str, path: PathLike | None) -> Figure:
+    """Draw a row and a column of panels for each parameter, so that only the outer ones need labels."""
+    names = list(columns)[:_MOST_IN_A_TRIANGLE]
+    side = len(names) - 1
+    figure, (placeholder,) = create_panels(1, path, size=(1.4 * side, 1.3 * side))
+    placeholder.remove()
+    grid = figure.add_gridspec(side, side)
+    for column, row in combinations(range(len(names)), 2):
+        ax, x, y = figure.add_subplot(grid[row - 1, column]), names[column], names[row]
+        ax.plot(columns[x], columns[y], ".", color=COLOURS[0], markersize=1, alpha=0.2, rasterized=True)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.locator_params(nbins=3)
+        ax.tick_params(labelsize=8)
+        ax.set(xlabel=escape_label(x), ylabel=escape_label(y))
+        ax.label_outer()
+    note = f" of the first {len(names)} of {len(columns)} parameters" if len(names) < len(columns) else ""
+    return finish_figure(figure, path, f"{title}: the draws{note}", None)

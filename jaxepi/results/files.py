@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _WAITS = (0.01, 0.03, 0.1, 0.3, 1.0)  # seconds between attempts to replace a file that is in use
+_SLASH = "%2F"  # stands for "/" in the name of an array, as netCDF takes that for the end of a group's name
 _FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet runs a cell that starts with one of these
 
 
@@ -74,13 +75,17 @@ def open_netcdf(path: PathLike, expected: NetcdfFormat) -> xr.Dataset:
         raise ModelError(
             f"{path}: its format is {version} and this jaxepi reads up to {expected.version}. Upgrade jaxepi."
         )
-    return dataset
+    escaped = [str(name) for name in (*dataset.variables, *dataset.dims) if _SLASH in str(name)]
+    return dataset.rename({name: name.replace(_SLASH, "/") for name in escaped})
 
 
 def write_netcdf(dataset: xr.Dataset, path: PathLike) -> None:
     """Write a dataset atomically to a file whose name ends in .nc."""
     path = require_writable(path, [".nc"])
-    content = bytes(dataset.to_netcdf(engine="h5netcdf"))  # in memory: HDF5 copes badly with a full disk
+    escaped = {name: str(name).replace("/", _SLASH) for name in (*dataset.variables, *dataset.dims) if "/" in str(name)}
+    content = bytes(
+        dataset.rename(escaped).to_netcdf(engine="h5netcdf")
+    )  # in memory: HDF5 copes badly with a full disk
     with atomic_write(path) as partial:
         partial.write_bytes(content)
 

@@ -6,7 +6,6 @@
 import multiprocessing
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -113,8 +112,8 @@ def one_fit(method: str, study_name: str, number: int) -> dict:
 def calibrate(method: str, fits_per_model: int = FITS_PER_MODEL) -> pd.DataFrame:
     """Return a row for each fit by this method. Processes are renewed, as each fit leaves compiled code behind."""
     jobs = [(method, study, number) for number in range(fits_per_model) for study in STUDIES]
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), max_tasks_per_child=18) as pool:
-        return pd.DataFrame(pool.map(one_fit, *zip(*jobs)))
+    with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=18) as pool:
+        return pd.DataFrame(pool.starmap(one_fit, jobs, chunksize=1))
 
 
 def table_row(fits: pd.DataFrame) -> str:

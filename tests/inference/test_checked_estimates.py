@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,18 +60,29 @@ def test_an_impossible_row_above_a_floor_leaves_the_gradient_finite():
     assert jaxepi.fit(arrivals(), data, floor=1e-12, **RUN).params["k"] == pytest.approx(10, rel=1e-4)
 
 
-NAN_SLOPE = "k + where(X > 1e9, k * log(0 * X), 0)"
+@pytest.mark.parametrize(
+    "rate", ["k + where(X > 1e9, k * log(0 * X), 0)", "min(k, k * 1e9 / X)", "min(k, k / (0 * k))"]
+)
+def test_a_rate_may_pass_through_an_infinite_value(rate):
+    assert jaxepi.fit(arrivals(rate=rate), TENS.assign(y=30), starts=1, **RUN).params["k"] == pytest.approx(30)
+
+
+class WithoutGradient(jaxepi.schemes.Scheme):
+    """Euler's scheme, with a term that is 0 and whose slope is NaN."""
+
+    def step(self, system, t, x, dt, dw):
+        return (x + dt * system.drift(t, x)).map(lambda value: value + jnp.sqrt(0 * value))
 
 
 def test_a_gradient_that_is_not_finite_is_reported_and_the_maximum_is_still_found():
     with pytest.warns(UserWarning, match="the gradient by k is not finite"):
-        fit = jaxepi.fit(arrivals(rate=NAN_SLOPE, parameters={"k": 1}), TENS.assign(y=1000), starts=1, **RUN)
+        fit = jaxepi.fit(arrivals(), TENS.assign(y=1000), starts=1, scheme=WithoutGradient(), dt=1)
     assert fit.loglik == pytest.approx(4 * stats.poisson.logpmf(1000, 1000), abs=0.01)
 
 
 def test_a_gradient_that_is_not_finite_is_reported_by_nuts():
     with pytest.warns(UserWarning) as caught:
-        jaxepi.fit(arrivals(rate=NAN_SLOPE), TENS, method="posterior", draws=20, warmup=20, **RUN)
+        jaxepi.fit(arrivals(), TENS, method="posterior", draws=20, warmup=20, scheme=WithoutGradient(), dt=1)
     assert any("the gradient by k is not finite" in str(warning.message) for warning in caught)
 
 
@@ -154,7 +166,9 @@ def test_a_maximum_on_a_kink_gets_the_interval_of_its_profile(seed):
     inside = grid[values > values.max() - 1.92]
     assert fit.loglik == pytest.approx(values.max(), abs=0.02)
     assert interval(fit, "s") == pytest.approx([inside[0], inside[-1]], abs=0.15)
-    assert np.quantile(fit.draws["s"], [0.025, 0.975]) == pytest.approx([inside[0], inside[-1]], abs=0.45)
+    weights = np.exp(values - values.max()) / (grid * (20 - grid))  # the draws are flat on the logit scale
+    spread = np.interp([0.025, 0.975], weights.cumsum() / weights.sum(), grid)
+    assert np.quantile(fit.draws["s"], [0.025, 0.975]) == pytest.approx(spread, abs=0.25)
 
 
 @pytest.mark.parametrize("prior", ["normal(10, 0.2)", "normal(3, 0.001)", "normal(10, 0.2, lower=0)"])

@@ -17,7 +17,7 @@ import re
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -134,6 +134,7 @@ class Checkpoint(Totals):
             "run": self._fingerprint.entries,
             "paths": settings.sampling.paths,
             "keep_paths": settings.outputs.keep_paths,
+            "rows_in_turn": settings.sampling.draws.in_turn if settings.sampling.draws else None,
             "held": max(paths_by_block.values()),
             "layout": asdict(self.plan.layout),
             "backend": self.plan.kernel.backend,
@@ -150,6 +151,7 @@ class Checkpoint(Totals):
         header = _read_header(self.path, file)
         self._keep_stored_step(float(header["run"]["dt"]))
         self._require_same_run(header)
+        self._keep_stored_rows(header)
         if header["jaxepi"] != __version__:
             warn(f"{self.path}: jaxepi {header['jaxepi']} began this run. If a scheme has changed since, start afresh.")
         self._fingerprint.warn_if_code_is_unchecked(header["run"], self.path)
@@ -173,6 +175,20 @@ class Checkpoint(Totals):
         with quietly(), suppress(ModelError):  # if it cannot be used, the fingerprints will differ and say so
             self.plan = Plan.from_settings(settings.with_dt(stored_dt), accelerator=self.plan.accelerator)
         self._fingerprint = Fingerprint.from_plan(self.plan)
+
+    def _keep_stored_rows(self, header: PlainData) -> None:
+        """Let the paths that the file holds keep the rows that they took from a table of draws."""
+        settings = self.plan.settings
+        draws, in_turn, held = settings.sampling.draws, header.get("rows_in_turn"), header["held"]
+        if not (draws and draws.rows):
+            return
+        if in_turn is None or in_turn >= held:  # they all went in turn, so that pass must end as it began
+            passes_begun = -(-held // draws.count) * draws.count
+            in_turn = None if draws.in_turn is None else max(draws.in_turn, passes_begun)
+            if in_turn != draws.in_turn and held % draws.count:
+                warn(f"{self.path}: it took the first rows of the draws. For a fair sample of them, start afresh.")
+        sampling = replace(settings.sampling, draws=replace(draws, in_turn=in_turn, seed=settings.sampling.seed))
+        self.plan = replace(self.plan, settings=replace(settings, sampling=sampling))
 
     def _require_same_run(self, header: PlainData) -> None:
         paths, keep_paths = self.plan.settings.sampling.paths, self.plan.settings.outputs.keep_paths

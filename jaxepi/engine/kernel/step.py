@@ -49,7 +49,6 @@ class Stepper:
             counts whole individuals.
         jumps: How many jumps in delayed compartments a path remembers.
         moving_switches: Whether gradients are taken by the times of events or switches. See saltation.py.
-        finite_slopes: Whether gradients are taken of variables that may not be finite where they are not used.
     """
 
     equations: Equations
@@ -58,7 +57,6 @@ class Stepper:
     rounding_groups: tuple[tuple[RoundingGroup, ...], ...]
     jumps: int = 0
     moving_switches: bool = False
-    finite_slopes: bool = False
 
     @property
     def counts(self) -> bool:
@@ -185,7 +183,7 @@ class Stepper:
         draws = self._draw_observations(find("observed", self.outputs.variables), system, x, t, stream)
         for draw, earlier in intervals.earlier_draws(self.outputs.clocks, path.clocks).items():
             draws[draw] += earlier
-        evaluate = system.knowing(draws).at(t, x, self.finite_slopes)
+        evaluate = system.knowing(draws).at(t, x)
         variables = [
             jnp.broadcast_to(jnp.asarray(evaluate(expr), system.dtype), self.outputs.shape)
             for expr in self.outputs.variables

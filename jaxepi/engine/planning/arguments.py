@@ -113,10 +113,13 @@ def resolve_settings(model: Model, **arguments: object) -> Settings:
     antithetic = run.read("antithetic", lambda value: _antithetic(value, scheme, paths), False)
     quickest = "sobol" if accuracy and not antithetic and not scheme.whole_individuals else "random"
     method = run.read("sampling", lambda kind: _sampling_method(kind, scheme, antithetic), quickest)
+    seed = run.read("seed", lambda value: whole_number(value, 0, 2**64 - 1), 0)
+    if draws:
+        draws = draws.for_run(paths, may_stop_early=bool(rtol or accuracy), seed=seed)
     sampling = SamplingSettings(
         paths=paths,
         paths_given=run.has("paths"),
-        seed=run.read("seed", lambda value: whole_number(value, 0, 2**64 - 1), 0),
+        seed=seed,
         method=method if noisy else "random",
         antithetic=antithetic and noisy,
         draws=draws,

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from jaxepi.model.model import Model
 from jaxepi.model.strata.lists import without_subscript
 from jaxepi.model.variation.samples import columns_from_table, columns_from_xarray
 from jaxepi.tables.columns import is_path, title_of
+from jaxepi.tables.samples import open_posterior
 
 EXTREMES = np.array([2.0**-33, 1 - 2.0**-33])  # the lowest and highest uniform numbers that a run can draw
 
@@ -28,12 +30,17 @@ class Draws:
         quantiles: The quantile function of each value that has a distribution.
         rows: The column of each value that comes from a table. Path i takes row i, starting again after the last.
         checked: Whether impossible values are refused before the run. Otherwise their paths fail, as a fit's may.
+        in_turn: How many of the first paths take the rows in their order. None stands for all. Later paths take them
+            shuffled, so that a run that uses only some has a fair sample.
+        seed: That of the shuffle.
     """
 
     record: PlainData
     quantiles: dict[str, Quantile] = field(default_factory=dict)
     rows: dict[str, np.ndarray] = field(default_factory=dict)
     checked: bool = True
+    in_turn: int | None = None
+    seed: int = 0
 
     @classmethod
     def from_argument(cls, given: ThirdPartyData, model: Model) -> Draws | None:
@@ -44,6 +51,11 @@ class Draws:
             given = given.draws
         elif hasattr(given, "posterior"):  # ArviZ
             given = given.posterior
+        elif is_path(given) and str(given).lower().endswith(".nc"):
+            with located(title_of(given)):
+                return cls._from_rows(columns_from_xarray(open_posterior(given), model), title_of(given))
+        elif isinstance(given, list | tuple) and given:  # a table for each chain
+            return cls._from_rows(_joined([cls._rows_of(part, model) for part in given]), f"{len(given)} tables")
         if hasattr(given, "data_vars"):  # xarray
             return cls._from_rows(columns_from_xarray(given, model), "the posterior")
         if isinstance(given, Mapping):
@@ -53,6 +65,13 @@ class Draws:
         raise ModelError(
             f'expected distributions, as in {{"beta": "uniform(2, 5)"}}, or a table, but got {quote(given)}.'
         )
+
+    @classmethod
+    def _rows_of(cls, given: ThirdPartyData, model: Model) -> dict[str, np.ndarray]:
+        draws = cls.from_argument(given, model)
+        if draws is None or not draws.rows:
+            raise ModelError(f"a list holds tables of draws or their paths, and not {quote(given)}.")
+        return draws.rows
 
     @classmethod
     def _from_distributions(cls, given: Mapping[str, object], model: Model) -> Draws:
@@ -88,10 +107,33 @@ class Draws:
         columns = {}
         for (name, quantile), own_uniforms in zip(self.quantiles.items(), uniforms):
             columns[name] = np.asarray(quantile(own_uniforms), float)
-        return columns | {name: column[paths % len(column)] for name, column in self.rows.items()}
+        if not self.rows:
+            return columns
+        rows = paths % self.count
+        if self.in_turn is not None:
+            rows = np.where(paths < self.in_turn, rows, self._shuffled_rows[rows])
+        return columns | {name: column[rows] for name, column in self.rows.items()}
+
+    def for_run(self, paths: int, may_stop_early: bool, seed: int) -> Draws:
+        """Return the draws of a run with so many paths. Only whole passes through a table go in its order."""
+        if not (self.rows and self.checked) or (paths % self.count == 0 and not may_stop_early):
+            return self
+        return replace(self, in_turn=0 if may_stop_early else paths - paths % self.count, seed=seed)
+
+    @cached_property
+    def _shuffled_rows(self) -> np.ndarray:
+        return np.random.default_rng(self.seed).permutation(self.count)
 
     def quantiles_at(self, probabilities: np.ndarray) -> dict[str, np.ndarray]:
         """Return these quantiles of each value."""
         of_distributions = {name: quantile(probabilities) for name, quantile in self.quantiles.items()}
         of_rows = {name: np.quantile(column, probabilities, method="nearest") for name, column in self.rows.items()}
         return of_distributions | of_rows
+
+
+def _joined(tables: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Return the rows of all the tables, which must hold the same parameters."""
+    for number, own in enumerate(tables[1:], 2):
+        if own.keys() != tables[0].keys():
+            raise ModelError(f"tables 1 and {number} must both have {min(own.keys() ^ tables[0].keys())}, or neither.")
+    return {name: np.concatenate([own[name] for own in tables]) for name in tables[0]}

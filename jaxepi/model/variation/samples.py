@@ -6,6 +6,7 @@ Each column holds one number for each draw. A value over strata has a column for
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 
@@ -15,18 +16,18 @@ from jaxepi.aliases import PlainData, ThirdPartyData
 from jaxepi.errors import ModelError, located, quote
 from jaxepi.model.checks import number_list
 from jaxepi.model.model import Model
-from jaxepi.model.strata.lists import Strata
+from jaxepi.model.strata.lists import Strata, split_subscript
 from jaxepi.model.strata.matching import GivenAxis, match_axes
 from jaxepi.model.strata.values import Over, is_matrix, over_of
 from jaxepi.tables.samples import read_samples
 
-_INDEXED = re.compile(r"(\w+)(?:\[(.+)\]|\.([\d.]+))")  # as in beta[1], beta[65+] or beta.1
+_INDEXED = re.compile(r"(\w+)(?:\[(.+)\]|\.(\d+(?:\.\d+)*)\.?)")  # as in beta[1], beta[65+], beta.1 or beta.1.
 
 
 def columns_from_table(source: ThirdPartyData, model: Model) -> dict[str, np.ndarray]:
     """Return the columns of a file or a DataFrame whose headings name a parameter or a start."""
     entries = _entries(model)
-    return read_samples(source, [*entries, *model.derived], partial(_name_for_heading, model, entries))
+    return read_samples(source, [*entries, *model.derived], partial(_names_for_headings, model, entries))
 
 
 def columns_from_xarray(posterior: ThirdPartyData, model: Model) -> dict[str, np.ndarray]:
@@ -34,7 +35,12 @@ def columns_from_xarray(posterior: ThirdPartyData, model: Model) -> dict[str, np
     entries, strata = _entries(model), model.declared.scope.strata
     columns: dict[str, np.ndarray] = {}
     for name in posterior.data_vars:
-        if name in entries:
+        whole, subscript = split_subscript(str(name))
+        if whole in entries and subscript is not None:  # as a fit names one stratum
+            with located(quote(name)):
+                strata.select(subscript)  # which checks the labels
+                (columns[name],) = _columns_of_variable(name, posterior[name], strata, ()).values()
+        elif name in entries and not _is_trajectory(model, name, posterior[name].shape[2:]):
             with located(quote(name)):
                 columns |= _columns_of_variable(name, posterior[name], strata, over_of(entries[name], strata))
     if not columns:
@@ -47,32 +53,84 @@ def _entries(model: Model) -> dict[str, PlainData]:
     return {**{name: model.declared.numbers.entries[name] for name in model.parameters}, **model.compartments}
 
 
-def _name_for_heading(model: Model, entries: dict[str, PlainData], heading: str) -> str | None:
-    """Return the name of the value that a column holds, or None if it holds none of the model's `entries`."""
-    indexed = _INDEXED.fullmatch(heading)
-    name = indexed[1] if indexed else heading
-    if name not in entries:
-        in_another_case = [other for other in entries if other.casefold() == name.casefold()]
-        if len(in_another_case) != 1 or name in model.derived or len(name) == 1:  # n and N are seldom one thing
-            return None
-        name = in_another_case[0]
-    if not indexed:
-        return name
+def _names_for_headings(model: Model, entries: dict[str, PlainData], headings: Sequence[str]) -> dict[str, str]:
+    """Return the name that each heading sets, for those that set one. All the entries of an array are read together."""
+    names: dict[str, str] = {}
+    indices_by_array: dict[str, dict[str, list[str]]] = {}
+    for heading in headings:
+        indexed = _INDEXED.fullmatch(heading)
+        name = _entry_named(indexed[1] if indexed else heading, model, entries)
+        if name and indexed:
+            indices = re.split(r"\s*,\s*", indexed[2]) if indexed[2] else indexed[3].split(".")
+            indices_by_array.setdefault(name, {})[heading] = indices
+        elif name:
+            names[heading] = name
+    for name, indices_by_heading in indices_by_array.items():
+        with located(f"column {quote(next(iter(indices_by_heading)))}"):
+            names |= _names_in_array(
+                model, name, over_of(entries[name], model.declared.scope.strata), indices_by_heading
+            )
+    return names
 
-    strata = model.declared.scope.strata
-    in_brackets, after_dots = indexed[2], indexed[3]
-    indices = re.split(r"\s*,\s*", in_brackets) if in_brackets else after_dots.split(".")
-    are_labels = in_brackets and all(any(index in labels for labels in strata.lists.values()) for index in indices)
-    with located(f"column {quote(heading)}"):
-        if are_labels or not all(index.isdecimal() for index in indices):
-            strata.select(in_brackets)  # which checks the labels
-            return f"{name}[{in_brackets}]"
-        over, numbers = over_of(entries[name], strata), [int(index) for index in indices]
-        in_range = all(1 <= number <= len(strata.lists[key]) for key, number in zip(over, numbers))
-        if is_matrix(over) or len(numbers) != len(over) or not in_range:
+
+def _entry_named(text: str, model: Model, entries: dict[str, PlainData]) -> str | None:
+    """Return the parameter or the compartment with this name, in any case if that is not ambiguous."""
+    if text in entries:
+        return text
+    in_another_case = [other for other in entries if other.casefold() == text.casefold()]
+    if len(in_another_case) != 1 or text in model.derived or len(text) == 1:  # n and N are seldom one thing
+        return None
+    return in_another_case[0]
+
+
+def _names_in_array(model: Model, name: str, over: Over, indices_by_heading: dict[str, list[str]]) -> dict[str, str]:
+    """Return the name of each entry of one array, whose indices are labels, or else positions that count from 1."""
+    strata, all_indices = model.declared.scope.strata, list(indices_by_heading.values())
+    as_labels = {heading: f"{name}[{', '.join(indices)}]" for heading, indices in indices_by_heading.items()}
+    are_numbers = all(index.isdecimal() for indices in all_indices for index in indices)
+    if are_numbers and len({len(indices) for indices in all_indices}) == 1:
+        numbers = np.array(all_indices, int)
+        if numbers.min() == 1 and _is_trajectory(model, name, numbers.max(0)):
+            return {}
+        in_brackets = all("[" in heading for heading in indices_by_heading)
+        # A label counts only in a list that the array is over, if it is over any.
+        labels = {label for key in (over or strata.lists) for label in strata.lists[key]}
+        are_labels = in_brackets and all(index in labels for indices in all_indices for index in indices)
+        sizes = [len(strata.lists[key]) for key in over]
+        in_range = not is_matrix(over) and numbers.shape[1] == len(over) and ((numbers >= 1) & (numbers <= sizes)).all()
+        if in_range:
+            by_position = {
+                heading: [(key, strata.lists[key][number - 1]) for key, number in zip(over, row)]
+                for heading, row in zip(indices_by_heading, numbers)
+            }
+            agree = all([label for _, label in by_position[own]] == indices_by_heading[own] for own in by_position)
+            if are_labels and not agree:
+                raise ModelError(f"the numbers could be labels, or positions from 1. Head it like {name}[{over[0]}=1].")
+            terms = {heading: ", ".join(map("=".join, pairs)) for heading, pairs in by_position.items()}
+            return {heading: f"{name}[{own}]" for heading, own in terms.items()}
+        if not are_labels:
             raise ModelError(f"{name} has no such entry, counting from 1. Head each column with its label instead.")
-    terms = [f"{key}={strata.lists[key][number - 1]}" for key, number in zip(over, numbers)]
-    return f"{name}[{', '.join(terms)}]"
+        lengths = [len(labels) for labels in strata.lists.values()]
+        is_counting = sorted(numbers[:, 0]) == list(range(1, len(numbers) + 1))
+        if not over and is_counting and len(numbers) in lengths:
+            key = list(strata.lists)[lengths.index(len(numbers))]
+            if [str(number) for number in sorted(numbers[:, 0])] != list(strata.lists[key]):
+                raise ModelError(
+                    f"the numbers could be labels, or positions in {key}. Head it like {name}[{key}=label]."
+                )
+    for indices in all_indices:
+        strata.select(", ".join(indices))  # which checks the labels
+    return as_labels
+
+
+def _is_trajectory(model: Model, name: str, shape: Sequence[int] | np.ndarray) -> bool:
+    """Return whether an array of this shape, named after a compartment, holds its course in time and not its start."""
+    sizes = [len(labels) for labels in model.strata.values()]
+    return (
+        name in model.compartments
+        and any(size not in sizes for size in shape if size > 1)
+        and (not sizes or len(shape) > len(sizes) or max(shape) > max(sizes))
+    )
 
 
 def _columns_of_variable(name: str, variable: ThirdPartyData, strata: Strata, usual: Over) -> dict[str, np.ndarray]:

@@ -36,6 +36,7 @@ from jaxepi.schemes import BY_NAME
 from jaxepi.tables import PathLike
 
 MAX_STRATA = 24  # that can be told apart as lines
+_MOST_BANDS = 3
 LOG_SCALE_RANGE = 1e-6  # a log scale ends this far below the peak, or a dying tail would fill the panel
 _STATISTIC_IN_WORDS = {
     "mean": "mean",
@@ -135,7 +136,8 @@ class Picture:
             peaks = [np.nanmax(line.get_ydata(), initial=0) for line in ax.lines]
             peaks = [peak for peak in peaks if peak > 0]
             if peaks:
-                ax.set_ylim(max(ax.get_ylim()[0], min(peaks) * LOG_SCALE_RANGE), 2 * max(peaks))
+                top = max(ax.dataLim.y1, *peaks)  # a band may reach far above its line
+                ax.set_ylim(max(ax.get_ylim()[0], min(peaks) * LOG_SCALE_RANGE), 2 * top)
         elif np.ptp(ax.get_ylim()) >= 100 and max(np.abs(ax.get_ylim())) < 1e10:
             ax.yaxis.set_major_formatter("{x:,.0f}")  # the ticks are whole numbers, and short enough to write out
 
@@ -201,15 +203,18 @@ class Band(NamedTuple):
 def spread_bands(statistics: Statistics, quantiles: list[float]) -> tuple[list[Band], str]:
     """Return the bands to draw around a mean, and words for them to add to a caption.
 
-    The levels in `quantiles` are paired from the outside in. With fewer than two, one band spans a standard deviation
-    either side of the mean.
+    The levels in `quantiles` are paired from the outside in, and of many pairs only a few are drawn. With fewer than
+    two levels, one band spans a standard deviation either side of the mean.
     """
     levels = sorted(quantiles)
     level_pairs = list(zip(levels[: len(levels) // 2], reversed(levels)))
+    if len(level_pairs) > _MOST_BANDS:  # more would merge into one blot
+        level_pairs = [level_pairs[k] for k in np.linspace(0, len(level_pairs) - 1, _MOST_BANDS).round().astype(int)]
     if level_pairs:
         values = statistics.quantiles
         bands = [Band(values.sel(quantile=low), values.sel(quantile=high)) for low, high in level_pairs]
         ranges = " and ".join(f"{100 * low:g}–{100 * high:g}%" for low, high in level_pairs)
+        ranges = ranges.replace(" and ", ", ", max(len(level_pairs) - 2, 0))
         return bands, f", with {ranges} bands"
     # No path went beyond the extremes, so neither does the band.
     lower = (statistics.mean - statistics.std).clip(statistics.min)

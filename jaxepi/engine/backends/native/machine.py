@@ -150,10 +150,18 @@ def _llvm() -> ModuleType:
         llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine).close()  # which lets LLVM see the C library
     except (ImportError, OSError, RuntimeError, AttributeError) as error:
         raise Unsupported(f"llvmlite does not load here ({error})") from None
-    for name in _C_FUNCTIONS:
+    for name in needed_symbols(llvm.get_process_triple()):
         if not llvm.address_of_symbol(name):
             raise Unsupported(f"llvmlite cannot find the C library's {name}()")
     return llvm
+
+
+def needed_symbols(triple: str) -> list[str]:
+    """Return the functions that code for this platform may call. On Windows a large stack frame is probed by one."""
+    if not any(system in triple for system in ("windows", "mingw", "cygwin")):
+        return _C_FUNCTIONS
+    is_gnu_on_x86 = triple.startswith("x86_64") and "msvc" not in triple
+    return [*_C_FUNCTIONS, "___chkstk_ms" if is_gnu_on_x86 else "__chkstk"]
 
 
 def module_text(builder: FunctionBuilder, processor: Processor) -> str:
