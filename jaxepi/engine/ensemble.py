@@ -6,7 +6,7 @@ save, and to replace some paths by copies of others before they go on. Both run 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property, partial
@@ -27,6 +27,7 @@ from jaxepi.errors import quietly
 PathParameters = Mapping[str, np.ndarray]
 
 _FEWEST_LANES = 4  # paths that are computed side by side; an ensemble of fewer is padded
+_STRETCHES_TO_A_SAVE = 4  # in one call of the compiled code
 _MOST_PATHS_ON_ONE_THREAD = 256
 
 
@@ -43,7 +44,7 @@ class EnsembleRunner:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self._prepared: dict[int, _Prepared] = {}
+        self._prepared: dict[tuple[int, bool], _Prepared] = {}
 
     @property
     def equations(self) -> Equations:
@@ -54,26 +55,32 @@ class EnsembleRunner:
         """Return whether the paths depend on a name that the settings draw."""
         return self.settings.draw_targets[name].key in self._smallest_plan.program.swept
 
-    def start(self, paths: range, seed: int, parameters: PathParameters) -> Ensemble:
-        """Return the paths with these numbers, at the run's start. `seed` and its number decide a path's noise."""
-        if len(paths) not in self._prepared:
-            self._prepared[len(paths)] = self._prepare(len(paths))
-        return Ensemble(self._prepared[len(paths)], paths, seed, parameters)
+    def start(self, paths: range, seed: int, parameters: PathParameters, save_by_save: bool = True) -> Ensemble:
+        """Return the paths with these numbers, at the run's start. `seed` and its number decide a path's noise.
+
+        Paths that go `save_by_save` can be advanced and reordered. Others can only be run through, which is quicker.
+        """
+        key = len(paths), save_by_save
+        if key not in self._prepared:
+            self._prepared[key] = self._prepare(*key)
+        return Ensemble(self._prepared[key], paths, seed, parameters)
 
     @cached_property
     def _smallest_plan(self) -> Plan:
         with quietly():
             return Plan.from_settings(self.settings.with_paths(_FEWEST_LANES), layout=Layout(1, _FEWEST_LANES))
 
-    def _prepare(self, paths: int) -> _Prepared:
+    def _prepare(self, paths: int, save_by_save: bool) -> _Prepared:
         lanes = max(paths, _FEWEST_LANES)
         settings = self.settings.with_paths(lanes).with_keep_paths(1)  # so that the kernel reports each path's values
         device = local_devices(settings)[0]
         with quietly():
             plan = Plan.from_settings(settings, accelerator=device.platform != "cpu", layout=Layout(1, lanes))
         plan = choose_backend(plan)
-        plan = replace(plan, kernel=replace(plan.kernel, with_sums=False))
-        return _Prepared(plan, plan.kernel.calls(partial(plan.schedule.calls, to_saves=True)), device)
+        # Every call is padded to the kernel's rows, and a call that ends at the next save needs few.
+        rows = min(plan.kernel.rows, _STRETCHES_TO_A_SAVE) if save_by_save else plan.kernel.rows
+        plan = replace(plan, kernel=replace(plan.kernel, with_sums=False, rows=rows))
+        return _Prepared(plan, plan.kernel.calls(partial(plan.schedule.calls, to_saves=save_by_save)), device)
 
     def __reduce__(self) -> tuple[type[EnsembleRunner], tuple[Settings]]:
         """Send only the settings to a cluster's worker, whose devices and processor may differ."""
@@ -126,6 +133,13 @@ class Ensemble:
             if call.saved is not None:
                 return self._readings.saves.values[call.rows - 1, :, :, 0, : self._size]
         raise RuntimeError("the ensemble has passed its last save")
+
+    def run_through(self) -> Iterator[np.ndarray]:
+        """Yield the variables at all the saves, some at a time, over (save, variable, stratum, path)."""
+        for call in self._calls_left:
+            self._readings = self._kernel_run.send(None)
+            if call.saved is not None:
+                yield self._readings.saves.values[call.saved][..., 0, : self._size]
 
     def reorder(self, ancestors: np.ndarray) -> None:
         """Give path i the state of path `ancestors[i]`, with its past. It keeps its own parameters and future noise."""

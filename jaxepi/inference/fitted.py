@@ -11,6 +11,7 @@ A fit is held as the xarray dataset that its file stores:
 from __future__ import annotations
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -291,7 +292,7 @@ def open_fit(path: PathLike, *, scheme: Scheme | None = None) -> Fit:
     if scheme is None:
         return Fit(dataset)
     model, scheme = _stored_model(dataset), as_scheme(scheme)
-    if scheme.label != model.run.get("scheme"):
+    if model.run.get("scheme") not in (scheme.label, _as_text(scheme)):
         used = model.run.get("scheme", "the default scheme")
         raise ModelError(f"{path}: this fit was made with {used}, and not with {scheme.label}.")
     return Fit(dataset, model.with_tables(run={"scheme": scheme}))
@@ -303,4 +304,9 @@ def _stored_model(dataset: xr.Dataset) -> Model:
 
 def _as_text(value: object) -> str:
     """Return what JSON stores of a value that it cannot hold: a scheme's label, or else the value as text."""
-    return getattr(value, "label", None) or str(value)
+    if not isinstance(value, Scheme):
+        return str(value)
+    with suppress(ModelError):
+        if type(as_scheme(value.label)) is not type(value):  # a user's scheme must not pass for a bundled one
+            return f"own.{type(value).__name__}({value.label!r})"
+    return value.label

@@ -10,6 +10,7 @@ from scipy import integrate, optimize, stats
 
 import jaxepi
 from jaxepi import Model
+from jaxepi.inference.diagnostics import check_chains
 from jaxepi.inference.optimisers.bfgs import Bfgs
 
 RUN = {"scheme": "rk4", "dt": 1}
@@ -240,8 +241,6 @@ def test_a_note_goes_only_to_the_parameters_that_it_names():
     ("r_hat", "ess", "passes"), [(1.04, 1000, False), (1, 101, False), (1, 399, False), (1.009, 401, True)]
 )
 def test_the_limits_of_mixing(r_hat, ess, passes):
-    from jaxepi.inference.diagnostics import check_chains
-
     assert (not check_chains(["k"], np.array([r_hat]), np.array([ess]), 0)) == passes
 
 

@@ -10,6 +10,7 @@ from scipy import stats
 import jaxepi
 from jaxepi import Model, ModelError
 from jaxepi.cli import main
+from jaxepi.tables import frames
 
 RUN = {"scheme": "rk4", "dt": 1}
 
@@ -332,8 +333,6 @@ def test_inputs_take_the_same_options(write):
 
 
 def test_a_large_frame_is_read_by_column(monkeypatch):
-    from jaxepi.tables import frames
-
     days, places = pd.date_range("2020-01-02", periods=50), [f"place {number}" for number in range(2000)]
     data = pd.MultiIndex.from_product([days, places], names=["date", "place"]).to_frame(index=False)
     data = data.assign(cases=5, note="none", rate=np.linspace(0, 1, len(data)))

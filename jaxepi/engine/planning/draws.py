@@ -19,6 +19,7 @@ from jaxepi.engine.kernel.step import Stepper
 from jaxepi.engine.planning.constants import reads_any
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.engine.planning.sobol_dimensions import rows_for_draws
+from jaxepi.engine.planning.step_counts import refuse_endless_stops
 from jaxepi.engine.planning.stepper import fitted_keys, require_whole_starts
 from jaxepi.errors import located
 from jaxepi.model.expressions.bounds import Interval
@@ -67,6 +68,7 @@ def draws_need_checks(settings: Settings, equations: Equations) -> bool:
     restricted = [*equations.starts, *equations.history]
     restricted += [delay.args[0] for delay in equations.delays]
     restricted += [expr for event in equations.events for expr in event.expressions()]
+    restricted += [switch.gap for switch in equations.switches if switch.at is None]
     restricted += [flow.route.per_head for flow in equations.flows if flow.route]
     drawn = {target.key for target in settings.draw_targets.values()}
     return any(reads_any(expr, drawn) for expr in restricted)
@@ -85,5 +87,6 @@ def check_draws(settings: Settings, stepper: Stepper, points: np.ndarray, column
     )
     with located(f"{model.place}, draws", ", "):
         combined.check(model.declared, model.values())
+        refuse_endless_stops(stepper.equations, settings, combined.evaluator(model.values()))
         if stepper.counts:
             require_whole_starts(stepper.equations, combined.evaluator(model.values()), fitted_keys(settings))

@@ -33,7 +33,7 @@ class FilterResults(NamedTuple):
     """What some filters found on their way through the data."""
 
     logliks: np.ndarray  # of each filter
-    ess: np.ndarray  # the effective sample size of the weights, over (filter, row)
+    ess: np.ndarray  # the effective sample size of the weights, over (filter, row); a single 1 without noise
     impossible: list[Finding]  # the rows that ruled out the first few filters whose likelihood is 0
 
     @classmethod
@@ -127,11 +127,33 @@ def run_filters(
     parts = []
     for group in side_by_side(problem, len(filters), particles):
         by_particle = {name: np.repeat(column[group], particles) for name, column in parameters.items()}
+        if not problem.noisy:
+            parts.append(_exact_logliks(problem, filters[group], by_particle))
+            continue
         with ParticleFilters(problem, filters[group], particles, seed, by_particle) as running:
             for _ in problem.data.times:
                 running.resample(running.advance())
         parts.append(running.results())
     return FilterResults.concatenate(parts)
+
+
+def _exact_logliks(problem: InferenceProblem, paths: range, parameters: PathParameters) -> FilterResults:
+    """Return the results for a model without noise. Its paths need no resampling, so they do not stop at each row."""
+    logliks, first_row = np.zeros(len(paths)), 0
+    impossible: dict[int, Finding] = {}
+    with problem.runner.start(paths, 0, parameters, save_by_save=False) as ensemble:
+        for saves in ensemble.run_through():
+            values = saves[: len(problem.data.times) - first_row]
+            by_row = problem.density.of_paths(values, first_row)
+            for path in np.flatnonzero(np.isinf(by_row).any(0))[:_MOST_EXPLANATIONS].tolist():
+                if path not in impossible and len(impossible) < _MOST_EXPLANATIONS:
+                    row = int(np.isinf(by_row[:, path]).argmax())
+                    impossible[path] = problem.density.why_impossible(
+                        values[row, ..., path : path + 1], first_row + row
+                    )
+            with np.errstate(over="ignore"):
+                logliks, first_row = logliks + by_row.sum(0), first_row + len(values)
+    return FilterResults(logliks, np.ones((len(paths), 1)), list(impossible.values()))
 
 
 def spread_filters(

@@ -19,6 +19,8 @@ from jaxepi.model import Model
 from jaxepi.model.distributions import ArrayLibrary, Family
 from jaxepi.model.observations import argument_key
 
+_Rows = int | slice | np.ndarray  # one for all the particles, or one for each entry along the last axis
+
 
 class _ObservedColumn(NamedTuple):
     """Where a run's variables hold the arguments for one column of the data."""
@@ -47,6 +49,12 @@ class ObservationDensity:
         """Return the log density of one row for each particle, from `values` over (variable, stratum, particle)."""
         return self._summed(values, row, NUMPY)
 
+    def of_paths(self, values: np.ndarray, first_row: int) -> np.ndarray:
+        """Return the log density over (row, path) of some rows, from `values` over (row, variable, stratum, path)."""
+        rows, variables, strata, paths = values.shape
+        side_by_side = np.moveaxis(values, 0, 2).reshape(variables, strata, rows * paths)
+        return self._summed(side_by_side, first_row + np.arange(rows).repeat(paths), NUMPY).reshape(rows, paths)
+
     def of_rows(self, values: Numeric, library: ArrayLibrary) -> Numeric:
         """Return the log density of every row for one path, from `values` over (variable, stratum, row)."""
         return self._summed(values, slice(None), library)
@@ -69,7 +77,7 @@ class ObservationDensity:
             return Finding("impossible_at_start", (), figures)
         return Finding("impossible", (), figures)
 
-    def _summed(self, values: Numeric, rows: int | slice, library: ArrayLibrary) -> Numeric:
+    def _summed(self, values: Numeric, rows: _Rows, library: ArrayLibrary) -> Numeric:
         by_cell = [self._by_cell(column, values, rows, library) for column in self._columns]
         total = library.xp.broadcast_to(sum(own.sum(0) for own in by_cell), values.shape[-1:])
         if self._floor:
@@ -78,7 +86,7 @@ class ObservationDensity:
             return library.xp.where(is_possible, with_floor, log_floor)
         return total
 
-    def _by_cell(self, column: _ObservedColumn, values: Numeric, rows: int | slice, library: ArrayLibrary) -> Numeric:
+    def _by_cell(self, column: _ObservedColumn, values: Numeric, rows: _Rows, library: ArrayLibrary) -> Numeric:
         """Return the log densities of one column over (cell, particle or row). A blank cell has 0."""
         observed = np.atleast_2d(self._data.values[column.name][rows]).T
         is_blank = np.isnan(observed)
