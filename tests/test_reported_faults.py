@@ -18,8 +18,6 @@ from jaxepi.inference import plots
 from jaxepi.inference.posterior.reading import MOST_TIMES
 from tests.fixtures.fits import ARRIVALS, CASES, FITS, FOLDER
 
-EVEN_CASES = pd.DataFrame({"t": [1, 2, 3], "cases": 4})
-
 
 def arrivals(rate="k", **tables):
     return Model(**{"compartments": {"X": 0}, "parameters": {"k": 1}, "flows": {"f": f"-> X: {rate}"}} | tables)
@@ -29,20 +27,22 @@ def test_solve_honours_the_brownian_step_and_passes_over_rtol():
     run = {"dt": 0.1, "brownian_dt": 0.01, "rtol": 0.01, "outcomes": ["final(X)"], "scheme": "euler"}
     model = Model(compartments={"X": 0}, derivatives={"X": "0"}, noise={"W": {"X": 1}}, run=run)
     with jax.enable_x64(True):
-        ends = jax.vmap(lambda key: jaxepi.solve(model, 1, key=key)["X"][-1])(jax.random.split(jax.random.key(0), 4000))
+        ends = jax.vmap(lambda key: jaxepi.solve(model, key=key, t_end=1)[-1, 0])(
+            jax.random.split(jax.random.key(0), 4000)
+        )
     assert np.var(ends) == pytest.approx(1, abs=4 * np.sqrt(2 / 4000))
 
 
 def test_the_gradient_by_a_day_on_the_step_grid():
     model = arrivals(parameters={"k": 1, "day": 3}, events=[{"at": "day", "set": {"k": 0}}])
     with jax.enable_x64(True):
-        assert jax.grad(lambda day: jaxepi.solve(model, 5, 1, params={"day": day})["X"][-1])(3.0) == pytest.approx(1)
+        assert jax.grad(lambda day: jaxepi.solve(model, {"day": day}, t_end=5, dt=1)[-1, 0])(3.0) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("rate", ["clip(500 / S, 0, 0.01)", "min(0.01, 500 / sum(S, age))"])
 def test_r0_where_vaccination_is_limited_by_its_supply(rate):
     model = Model(
-        strata={"age": 16, "dose": ["none", "one", "two"]},
+        strata={"age": [f"group {number}" for number in range(16)], "dose": ["none", "one", "two"]},
         compartments={"S": "where(dose == 'none', 1e5, 0)", **dict.fromkeys("EPAIHR", 0)},
         parameters={"susceptibility": [1, 0.5, 0.2]},
         derived={"N": "S + E + P + A + I + H + R"},
@@ -104,13 +104,12 @@ def test_a_checkpoint_holds_only_its_own_arrays_under_any_numpy(tmp_path, monkey
         savez(file, **{f"{name}_" if name == "allow_pickle" else name: own for name, own in arrays.items()})
 
     monkeypatch.setattr(np, "savez", savez_of_numpy_2_0)
-    fits = [jaxepi.fit(ARRIVALS, EVEN_CASES, checkpoint=tmp_path / "fit.ckpt") for _ in range(2)]
+    fits = [jaxepi.fit(ARRIVALS, CASES, checkpoint=tmp_path / "fit.ckpt") for _ in range(2)]
     assert fits[0].params == fits[1].params == pytest.approx({"rate": 8})
     with np.load(tmp_path / "fit.ckpt") as stored:
         assert "allow_pickle_" not in stored
 
 
-@pytest.mark.filterwarnings("ignore:.*is taken to cover")
 def test_a_checkpoint_that_numpy_2_0_gave_a_further_array_resumes(tmp_path):
     path = shutil.copyfile(FOLDER / "fit_format1_bfgs.ckpt", tmp_path / "fit.ckpt")
     with np.load(path) as stored:
@@ -135,7 +134,7 @@ def test_a_users_scheme_does_not_reopen_as_the_bundled_one_of_its_name(tmp_path)
         def step(self, system, t, x, dt, dw):
             return x + 2 * dt * system.drift(t, x)
 
-    fit = jaxepi.fit(ARRIVALS, EVEN_CASES, scheme=Doubled())
+    fit = jaxepi.fit(ARRIVALS, CASES, scheme=Doubled())
     fit.save(tmp_path / "fit.nc")
     with pytest.raises(ModelError, match="give it to open_fit"):
         jaxepi.open_fit(tmp_path / "fit.nc").forecast(5)

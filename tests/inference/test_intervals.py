@@ -51,6 +51,7 @@ WEEKDAYS = np.tile([30, 10, 10, 10, 10, np.nan, np.nan], 5)
     [
         ([30, 31, 32, 33], 10, "f", r"first value .* cover 30.*total\(f, 1\)"),
         ([7, 14, 35], 70, "f", "cover 21"),
+        ([7, 21, 28, 49, 63], 70, "f", "cover 14"),
         (range(1, 31), np.arange(1, 31) * 10, "f", r'cumulative=\["y"\]'),
         (range(7, 210, 7), np.arange(1, 30) * 70, "f, 7", r'cumulative=\["y"\]'),
         (range(1, 61), np.where(np.arange(60) == 40, 395, np.arange(1, 61) * 10), "f", "cumulative"),
@@ -75,6 +76,7 @@ def test_strata_that_report_on_different_days_are_warned_of():
         (range(1, 9), [10, np.nan, 10, 10, np.nan, np.nan, 10, 10]),  # missed reports
         (range(1, 36), np.where(WEEKDAYS == 30, 10, WEEKDAYS)),  # no reports at weekends
         ([1, 2.5, 3, 7, 9.2], [10, 15, 5, 40, 22]),  # uneven on purpose
+        ([7, 21, 28, 49, 63], [70, 140, 70, 210, 140]),
         (np.cumsum([31, 28, 31, 30, 31]), 300),
         (range(1, 41), 10),
     ],

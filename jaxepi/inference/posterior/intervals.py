@@ -18,6 +18,7 @@ from jaxepi.model.observations import SINCE_THE_ROW_BEFORE
 
 _ROUNDING = 1e-6  # as a share of an interval
 _SAME_SPACING = 0.15  # gaps within this share of each other are even, as months are
+_EVEN_SHARE = 0.66  # of the intervals, that have one length in rows that are called evenly spaced
 _LONG_GAP, _LONG_FIRST_INTERVAL = 1.5, 2.0  # as multiples of the usual gap
 _FEWEST_RISES = 14  # of a series that is called long
 _RISES_PER_FALL = 20  # a running total falls now and then, when it is corrected
@@ -37,7 +38,7 @@ def check_intervals(model: Model, data: ObservedData, running_totals: Collection
         lengths = {total.length for total in observable.totals}
         signs = [_never_falls(values), _before_the_start(data.times, values, max(lengths), t_start)]
         if SINCE_THE_ROW_BEFORE in lengths:
-            signs.append(_sparse_column(data.times, values) or _gap(data.times, values))
+            signs.append(_sparse_column(data.times, values) or _gap(data.times, values, t_start))
             signs.append(_long_first_interval(data.times, values, t_start))
         for kind, figures in filter(None, signs):
             findings.append(Finding(kind, (), {"column": quote(name), "flow": flow, **figures}))
@@ -85,23 +86,37 @@ def _catches_up(counts: np.ndarray, skipped: np.ndarray) -> bool:
     return len(after_blanks) >= 3 and is_large.mean() > 0.75
 
 
-def _gap(times: np.ndarray, values: np.ndarray) -> Sign:
-    """Look for a row that is absent from evenly spaced ones, so that the next is taken to cover both."""
+def _gap(times: np.ndarray, values: np.ndarray, t_start: float) -> Sign:
+    """Look for a row that is absent from evenly spaced ones, so that the next is taken to cover both.
+
+    Where many are absent the rows may be uneven on purpose, and the counts after the gaps must be too small as well.
+    """
     gaps = np.diff(times)
-    usual = _usual_gap(gaps) or (float(gaps.min()) if len(gaps) and _are_multiples(gaps, gaps.min()) else None)
-    if usual is None:
+    if not len(gaps):
         return None
-    after_a_gap = np.flatnonzero((gaps > _LONG_GAP * usual) & ~np.isnan(values[1:]).all(1))
-    if not len(after_a_gap):
+    usual = _usual_gap(gaps) or float(gaps.min())
+    is_usual = abs(np.diff(times, prepend=t_start) - usual) <= _SAME_SPACING * usual  # for each row
+    after_gaps = 1 + np.flatnonzero((gaps > _LONG_GAP * usual) & ~np.isnan(values[1:]).all(1))
+    if not len(after_gaps):
         return None
-    first = after_a_gap[0]
-    return "gap", {"time": float(times[first + 1]), "gap": float(gaps[first]), "length": usual}
+    is_even = is_usual.sum() >= _EVEN_SHARE * (len(gaps) + is_usual[0])
+    are_multiples = np.allclose(gaps / usual, np.round(gaps / usual), atol=_ROUNDING)
+    if not (is_even or (are_multiples and _are_like_their_neighbours(times, values, after_gaps, is_usual, usual))):
+        return None
+    return "gap", {"time": float(times[after_gaps[0]]), "gap": float(gaps[after_gaps[0] - 1]), "length": usual}
 
 
-def _are_multiples(gaps: np.ndarray, shortest: float) -> bool:
-    """Return whether at least half the gaps are the shortest, and the rest are multiples of it."""
-    ratios = gaps / shortest
-    return np.allclose(ratios, np.round(ratios), atol=_ROUNDING) and np.mean(ratios < _LONG_GAP) >= 0.5
+def _are_like_their_neighbours(
+    times: np.ndarray, values: np.ndarray, after_gaps: np.ndarray, is_usual: np.ndarray, usual: float
+) -> bool:
+    """Return whether the counts after gaps are nearer to those of one `usual` interval than to those of their gaps."""
+    counts = np.nansum(values, 1)
+    is_known = is_usual & ~np.isnan(values).all(1)
+    if not is_known.any():
+        return False
+    for_one_interval = np.interp(times[after_gaps], times[is_known], counts[is_known])
+    intervals = (times[after_gaps] - times[after_gaps - 1]) / usual
+    return bool(counts[after_gaps].sum() < (for_one_interval * np.sqrt(intervals)).sum())
 
 
 def _long_first_interval(times: np.ndarray, values: np.ndarray, t_start: float) -> Sign:
