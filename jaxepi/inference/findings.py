@@ -27,6 +27,10 @@ _WORDINGS = {
         ", as if it covered the blank rows too, but total({flow}) counts only from the row before. If it does, remove "
         "those rows. For a steady period, give its length, as in total({flow}, 7).",
     ),
+    "padded_with_zeros": _Wording(
+        "{column} is 0 except every {length:.6g}",
+        ". If the zeros only fill the time between reports, set missing=[0] and write total({flow}, {length:.6g}).",
+    ),
     "gap": _Wording(
         "{column} at t = {time:g} is taken to cover {gap:.6g}, where most rows cover {length:.6g}",
         ", as total({flow}) counts from the row before. If a report is missing, write total({flow}, {length:.6g}).",
@@ -50,7 +54,7 @@ _WORDINGS = {
         "so its likelihood is unreliable. Raise particles, or allow for more noise in the observations.",
     ),
     "on_bound": _Wording(
-        "the estimate of {names} is on its bound", ", {bound:g}, so its interval means little. Widen its prior."
+        "the estimate of {names} is on its bound", ", {bound:g}. If it could lie beyond that, widen its prior."
     ),
     "shared_prior": _Wording(
         "{names} differs by stratum, but one fitted value replaces them all",

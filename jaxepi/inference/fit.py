@@ -139,8 +139,7 @@ def _with_priors(problem: InferenceProblem, priors: object, run: Mapping[str, ob
     tables = model.to_dict()
     tables["priors"] = chosen
     model = Model(**tables, source=model.source)
-    with located(model.place, ", "):
-        findings = check_priors(model, Priors.from_texts(model.priors))
+    findings = check_priors(model, Priors.from_model(model))
     for finding in findings:
         warn(f"{model.place}: {finding.message}")
     return replace(problem, model=model, findings=(*problem.findings, *findings))
@@ -206,7 +205,6 @@ def _format_1_digest(problem: InferenceProblem, options: FitOptions, given_parti
 
     run = {name: value for name, value in problem.model.run.items() if name not in ("workers", "backend")}
     tables = problem.model.to_dict() | {"run": run}
-    for entry in tables.get("inputs", {}).values():
-        entry.pop("start", None)  # which format 1 did not know
+    tables.pop("day_zero", None)  # which format 1 did not know
     description = [tables, asdict(options), given_particles, problem.data.times, problem.data.values]
     return hashlib.sha256(json.dumps(description, default=spelled).encode()).hexdigest()

@@ -13,6 +13,7 @@ from jaxepi.inference import streams
 from jaxepi.inference.confidence import ROOT_AT_AN_END, Intervals
 from jaxepi.inference.maximum import Maximum
 from jaxepi.inference.posterior.curvature import UNINFORMED_SD
+from jaxepi.inference.posterior.libraries import NUMPY
 from jaxepi.inference.posterior.posterior import Posterior
 
 _DRAWS = 1000
@@ -39,9 +40,17 @@ def draws_around(posterior: Posterior, maximum: Maximum, intervals: Intervals) -
     deviations = draws[: _WALKERS_WITH_NOISE if noisy else _DRAWS] - estimate
     walkers = estimate + deviations * np.where(deviations < 0, *stretch)
 
+    # An interval that is open only towards a bound has a finite width, over which the draws should spread evenly.
+    bounds = np.array([[prior.low, prior.high] for prior in posterior.priors.values()]).T
+    ends_at_a_bound = (is_open & np.isfinite(bounds) & ~is_open[::-1]).any(0)
+
     def log_densities(points: np.ndarray, step: int) -> np.ndarray:
         beyond = np.where(np.where(points < estimate, *is_open), (points - estimate) / broad, 0)
-        return posterior.filter(points, streams.walkers(step)).logliks - (beyond**2).sum(1) / 2
+        log_slopes = [
+            own.constrain(column, NUMPY)[1] + 0 * column for own, column in zip(posterior.priors.values(), points.T)
+        ]
+        log_weights = np.where(ends_at_a_bound, np.transpose(log_slopes), -(beyond**2) / 2)
+        return posterior.filter(points, streams.walkers(step)).logliks + log_weights.sum(1)
 
     values, visited = log_densities(walkers, 0), []
     is_stranded = values < values.max() - 10 - 2 * len(estimate)  # off a narrow ridge, from where it would not return

@@ -6,12 +6,12 @@ A user gives an input as lists, as a file or as a pandas or xarray object. The m
     values          Nested lists over the times, and then over each list of strata in `over`
     interpolation   "linear" or "step"
     over            The lists of strata that it varies over, if any
-    start           The date at t = 0, if the times were dates and the model has no start of its own
 
-A model without a start has one such day 0 for all its inputs, and for the data that it is fitted to.
+A model without a start has one day 0 for all its dated inputs, and for the data that it is fitted to. Its tables keep
+that under `day_zero`, which lists several dates only if the inputs state different starts.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -25,7 +25,7 @@ from jaxepi.model.checks import file_entry, is_list, number_list, table
 from jaxepi.model.strata.lists import Strata
 from jaxepi.model.strata.matching import match_axes, numbers_and_axes
 from jaxepi.model.strata.values import Over, is_matrix
-from jaxepi.model.times import date_as_text, days_as_times, read_times
+from jaxepi.model.times import calendar_of, date_as_text, days_as_times, read_times
 from jaxepi.tables.columns import title_of
 from jaxepi.tables.dates import Calendar, read_start
 from jaxepi.tables.options import TABLE_OPTIONS, TableOptions
@@ -55,40 +55,40 @@ class _ReadInput(NamedTuple):
     stated_start: datetime | None  # the day 0 that its entry gives
 
 
-def input_tables(
-    entries: Mapping[str, ThirdPartyData], folder: Path, strata: Strata, calendar: Calendar | None, time_unit: str
-) -> dict[str, dict[str, PlainData]]:
-    """Return a user's entries of [inputs] in the form that the model's tables hold."""
-    inputs = {}
-    for name, given in entries.items():
+def input_tables(tables: Mapping[str, PlainData], folder: Path, strata: Strata) -> dict[str, PlainData]:
+    """Return a user's [inputs] in the form that the model's tables hold, and the `day_zero` of their dates."""
+    calendar, inputs = calendar_of(tables["start"], tables["time_unit"]), {}
+    for name, given in tables["inputs"].items():
         with located(f"input {quote(name)}"):
             inputs[name] = _read_input(name, given, folder, strata, calendar)
-    stated = {read.stated_start for read in inputs.values() if read.stated_start}
+    with located("day_zero"):
+        stated = set(filter(None, (read_start(text, None) for text in tables["day_zero"] if inputs)))
+    if calendar and stated - {calendar.start}:
+        warn(f"the times of its inputs count from {min(stated).date()}, and not from its start. Read them again.")
+    stated |= {read.stated_start for read in inputs.values() if read.stated_start}
     earliest = min((read.panel.day_zero for read in inputs.values() if read.panel.day_zero), default=None)
+    day_zeros = sorted(stated) or [moment for moment in [earliest] if moment]
 
-    tables = {}
-    for name, (panel, interpolation, day_zero) in inputs.items():
-        if panel.day_zero and earliest:
-            if day_zero is None and len(stated) > 1:
-                raise ModelError(f"input {quote(name)}: the other inputs have different starts. Give it a start too.")
-            day_zero = day_zero or min(stated, default=earliest)
-            series = [(days_as_times(days, panel.day_zero, day_zero, time_unit), own) for days, own in panel.series]
+    stored = {}
+    for name, (panel, interpolation, own_start) in inputs.items():
+        if panel.day_zero:
+            # Beside inputs that state different starts, one that states none can only count from its own first date.
+            day_zero = own_start or (day_zeros[0] if len(stated) < 2 else panel.day_zero)
+            unit = tables["time_unit"]
+            series = [(days_as_times(days, panel.day_zero, day_zero, unit), own) for days, own in panel.series]
             panel = panel._replace(series=series)
-        tables[name] = _on_common_times(panel, strata, interpolation)
-        if day_zero:
-            tables[name]["start"] = date_as_text(day_zero)
-    return tables
+        stored[name] = _on_common_times(panel, strata, interpolation)
+    return {"inputs": stored, "day_zero": [] if calendar else [date_as_text(moment) for moment in day_zeros]}
 
 
-def day_zero_of(inputs: Mapping[str, Mapping[str, PlainData]]) -> datetime | None:
+def day_zero_of(texts: Sequence[str]) -> datetime | None:
     """Return the date from which a model's inputs count, or None if none has dates. Raise ModelError if they differ."""
-    starts = sorted({entry["start"] for entry in inputs.values() if "start" in entry})
-    if len(starts) > 1:
+    if len(texts) > 1:
         raise ModelError(
-            f"the model's inputs count from {starts[0]} and from {starts[1]}, so these dates have no day 0. "
+            f"the model's inputs count from {texts[0]} and from {texts[1]}, so these dates have no day 0. "
             "Give the model one start."
         )
-    return read_start(starts[0], None) if starts else None
+    return read_start(texts[0], None) if texts else None
 
 
 def _read_input(
@@ -103,20 +103,14 @@ def _read_input(
     require_known("interpolation", [interpolation], ["linear", "step"])
     over = strata.checked_names(entry.pop("over")) if "over" in entry else None
 
-    if entry.keys() - {"start"} == {"times", "values"}:
-        stated_start = read_start(entry.get("start"), None)
-        times = read_times(entry["times"], None if stated_start else calendar)
-        panel = _from_lists(times, entry["values"], strata, over)
-        if calendar and stated_start:  # its times were counted before the model had a start
-            shift = calendar.time_of(stated_start)
-            panel, stated_start = panel._replace(series=[(times + shift, own) for times, own in panel.series]), None
+    if entry.keys() == {"times", "values"}:
+        panel = _from_lists(read_times(entry["times"], calendar), entry["values"], strata, over)
     else:
         panel = _from_table(name, entry, folder, strata, over, calendar)
-        stated_start = panel.day_zero if "start" in entry else None
     if over is not None and sorted(over) != sorted(panel.over):
         has = f"is over {strata.in_words(panel.over)}" if panel.over else "has one series"
         raise ModelError(f"it {has}, and needs to be over {strata.in_words(over)}.")
-    return _ReadInput(panel, interpolation, stated_start)
+    return _ReadInput(panel, interpolation, panel.day_zero if "start" in entry else None)
 
 
 def _from_table(

@@ -17,6 +17,7 @@ from jaxepi.model.read_only import ReadOnlyTable, deep_copy
 from jaxepi.model.schema import TABLES, checked_tables
 from jaxepi.model.strata.lists import without_subscript
 from jaxepi.model.strata.values import MAX_DENSE_ROWS, as_array, is_sparse
+from jaxepi.model.times import date_as_time
 from jaxepi.model.variation.scenarios import read_scenarios, scenario_values
 from jaxepi.model.variation.sweep import Points
 from jaxepi.model.variation.targets import Target, changed_entry, refuse_set_twice, targets_of, widened_entries
@@ -68,6 +69,8 @@ class Model:
         citation: Where the model was published.
         time_unit: The unit of `t`, such as "days".
         source: The file that the model came from. Messages name it, and `{"file": ...}` entries are found beside it.
+        day_zero: The date from which the times of its inputs count, in a list. `to_dict` gives it for a model that has
+            dated inputs and no `start`, so that dated data still line up with them.
         **unknown: Any other argument raises a ModelError that suggests the nearest table.
 
     Examples:
@@ -107,6 +110,7 @@ class Model:
         citation: str | None = None,
         time_unit: str | None = None,
         source: PathLike | None = None,
+        day_zero: Sequence[str] | None = None,
         **unknown: object,
     ) -> None:
         given = {key: value for key, value in locals().items() if key in TABLES}
@@ -385,7 +389,7 @@ class Model:
 def checked_overrides(model: Model, params: object, initial: object) -> tuple[dict[str, object], dict[str, object]]:
     """Return a user's `params` and `initial` as dicts. Raise ModelError if a name is not the model's."""
     with located(f"{model.place}, params"):
-        params = table(params, '"beta": 0.5')
+        params = {name: date_as_time(value, model.calendar) for name, value in table(params, '"beta": 0.5').items()}
         for name in params:
             if name in model.compartments:
                 raise ModelError(f"{quote(name)} is a compartment, not a parameter. Set it with initial=.")

@@ -11,7 +11,16 @@ import numpy as np
 
 from jaxepi.aliases import PlainData, ThirdPartyData
 from jaxepi.errors import ModelError, located, quote, require_known
-from jaxepi.model.checks import file_entry, finite_number, is_list, name_list, refuse_derived, refuse_repeats, table
+from jaxepi.model.checks import (
+    as_list,
+    file_entry,
+    finite_number,
+    is_list,
+    name_list,
+    refuse_derived,
+    refuse_repeats,
+    table,
+)
 from jaxepi.model.events import event_tables, names_set_by
 from jaxepi.model.expressions.parser import is_name
 from jaxepi.model.inputs import input_tables
@@ -21,7 +30,7 @@ from jaxepi.model.strata.lists import Strata, split_subscript, without_subscript
 from jaxepi.model.strata.moves import move_table
 from jaxepi.model.strata.reading import read_value
 from jaxepi.model.strata.values import Over, is_matrix, over_of
-from jaxepi.model.times import calendar_of, date_as_text
+from jaxepi.model.times import calendar_of, date_as_text, date_as_time
 from jaxepi.tables.stratified import read_labels
 
 Tables = dict[str, PlainData]
@@ -53,6 +62,7 @@ TABLES = (
     "observations",
     "priors",
     "start",
+    "day_zero",
 )
 # The arguments of `simulate` for which the [run] table may give a default.
 RUN_KEYS = (
@@ -110,6 +120,8 @@ def _checked_outline(key: str, value: object) -> PlainData:
         return value or ""
     if key == "start":
         return "" if value is None else date_as_text(value)
+    if key == "day_zero":
+        return [] if value is None else as_list(value)
     if key == "events":
         return _as_plain_data(event_tables(value))
     with located(f"[{key}]"):
@@ -140,8 +152,7 @@ class _EntryReader:
         }
         for key, (kind, read) in readers.items():
             self._tables[key] = _read_each(self._tables[key], kind, read)
-        inputs, time_unit = self._tables["inputs"], self._tables["time_unit"]
-        self._tables["inputs"] = input_tables(inputs, self._folder, self._strata, self._calendar, time_unit)
+        self._tables |= input_tables(self._tables, self._folder, self._strata)
 
     def _start(self, name: str, value: object, usual: Over = ()) -> PlainData:
         if isinstance(value, str):
@@ -152,6 +163,7 @@ class _EntryReader:
         return stored
 
     def _parameter(self, name: str, value: object, usual: Over = ()) -> PlainData:
+        value = date_as_time(value, self._calendar)
         if isinstance(value, str):
             raise ModelError(f"{quote(value)} is a text. Write a number without quotes, or move it to [derived].")
         return read_value(value, self._strata, self._folder, usual, dense=name in self._set_by_events)

@@ -16,6 +16,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
+from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ from jaxepi.tables.labels import label_positions
 from jaxepi.tables.long_format import StrataLists, find_label_fields, find_value_column, require_every_stratum
 from jaxepi.tables.numbers import MARK_AS_MISSING, Advice
 from jaxepi.tables.options import TableOptions
-from jaxepi.tables.running_totals import without_falls
+from jaxepi.tables.running_totals import without_dips, without_falls
 from jaxepi.tables.text import PathLike
 from jaxepi.tables.timed_table import TimedTable
 from jaxepi.tables.times import TIME_HEADINGS
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ADVICE_ON_VALUES = Advice('Fill it in, or set blanks="skip" to leave such rows out.', MARK_AS_MISSING)
+_LONG_GAP = 1.5  # times the usual one
 
 
 class Panel(NamedTuple):
@@ -129,7 +131,7 @@ def read_panel(
         order = np.lexsort([times, positions])  # by position, and then by time
         rows_by_stratum = np.split(order, np.flatnonzero(np.diff(positions[order])) + 1)
         if options.table.cumulative:
-            values = _differences(timed, options.name, columns, values, rows_by_stratum)
+            values = _differences(timed, options.name, columns, times, values, rows_by_stratum)
         return Panel(_series(times, rows_by_stratum, values, columns), (*label_fields, *wide_names), day_zero)
 
 
@@ -189,16 +191,27 @@ def _read_values(timed: TimedTable, columns: Sequence[Column], skip_missing: boo
 
 
 def _differences(
-    timed: TimedTable, name: str, columns: Sequence[Column], totals: np.ndarray, rows_by_stratum: Sequence[np.ndarray]
+    timed: TimedTable,
+    name: str,
+    columns: Sequence[Column],
+    times: np.ndarray,
+    totals: np.ndarray,
+    rows_by_stratum: Sequence[np.ndarray],
 ) -> np.ndarray:
-    """Return each running total's rise since the row before. `totals` is over (column, row)."""
+    """Return each running total's rise since the row before. `totals` is over (column, row).
+
+    A rise over a long gap is scaled down to the usual one, as the input holds a value all through the gap.
+    """
     if not timed.had_dates_along_top:
         headings = [field.heading for field in timed.table.fields if any(field.column is own for own in columns)]
         require_known("column of values in cumulative:", timed.options.cumulative, [*headings, name])
     differences = np.full_like(totals, np.nan)
-    for rows in rows_by_stratum:
-        differences[:, rows[1:]] = np.diff(totals[:, rows])
     title = timed.table.title
+    for (index, column), rows in product(enumerate(columns), rows_by_stratum):
+        own = without_dips(totals[index, rows], np.asarray(column.lines)[rows], title, column)
+        gaps = np.diff(times[rows])
+        intervals = gaps / np.quantile(gaps, 0.5, method="lower") if len(gaps) else gaps
+        differences[index, rows[1:]] = np.diff(own) / np.where(intervals > _LONG_GAP, intervals, 1)
     return np.array([without_falls(own, np.asarray(c.lines), title, c) for own, c in zip(differences, columns)])
 
 

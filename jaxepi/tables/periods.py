@@ -68,6 +68,8 @@ def read_periods(column: Column, weeks: str | None) -> list[Period] | None:
     pairs = [_year_and_number(as_text(cell)) for cell in column.cells]
     numbers = [pair[1] for pair in pairs if pair]
     unit = unit_in_heading(column.name)
+    if unit == "month":  # the calendar of weeks may be meant for another table
+        weeks = None
     if weeks is None and first.isdecimal():
         if None in pairs or min(numbers) < 1 or max(numbers) > 53:
             return None

@@ -19,20 +19,25 @@ from jaxepi.errors import ModelError, located, quote
 from jaxepi.tables.cells import Column
 from jaxepi.tables.columns import MOST_NAMES_LISTED, Table, is_path, read_table, refuse_totals, title_of
 from jaxepi.tables.grid import FileOptions
+from jaxepi.tables.labels import label_positions
+from jaxepi.tables.long_format import StrataLists, find_label_fields
 from jaxepi.tables.numbers import is_number
 from jaxepi.tables.text import PathLike, read_bytes
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_WEIGHTS_HEADING = re.compile(r"[._]?(log[._]?)?weights?", re.IGNORECASE)
+_WEIGHTS_HEADING = re.compile(r"[._]?((log|importance|sample|is)[._]?)*(weights?|wts?)", re.IGNORECASE)
 # Stan's own columns end in two underscores.
 _SAMPLER_HEADING = re.compile(r".*__|[._]?(chain|draw|iter|iteration|sample|step|lp|log_?(lik|prob|post|prior).*)")
 _MISSPELLING_SIMILARITY = 0.8  # on difflib's scale, where 1 is identical
 
 
 def read_samples(
-    source: object, names: Collection[str], names_for_headings: Callable[[Sequence[str]], Mapping[str, str]]
+    source: object,
+    names: Collection[str],
+    names_for_headings: Callable[[Sequence[str]], Mapping[str, str]],
+    lists: StrataLists,
 ) -> dict[str, np.ndarray]:
     """Return the draws in a file or a DataFrame, by the name of what is drawn.
 
@@ -43,8 +48,9 @@ def read_samples(
             The name of a value in one stratum has its label in brackets, as in "beta[Leeds]".
     """
     with located(title_of(source)):
-        table = read_table(source, names, FileOptions(), least_width=1)
+        table = read_table(source, [*names, *lists], FileOptions(), least_width=1)
         table = _without_warmup(table, source)
+        _refuse_long_form(table, lists)
         name_of_heading = names_for_headings([field.heading for field in table.fields])
         columns: dict[str, Column] = {}
         other_fields = []
@@ -102,6 +108,17 @@ def _without_warmup(table: Table, source: object) -> Table:
     if warmup >= table.row_count:
         raise ModelError(f"it has no rows after its {warmup:,} of warm-up.")
     return table.select(np.arange(table.row_count) >= warmup)
+
+
+def _refuse_long_form(table: Table, lists: StrataLists) -> None:
+    """Raise ModelError if the table has a row for each stratum, which would be taken for a draw of them all."""
+    for name, field in find_label_fields(table.fields, lists).items():
+        positions = label_positions(field.column.distinct()[0].cells, lists[name])
+        if len(positions) > 1 and None not in positions:
+            raise ModelError(
+                f"it has a row for each {name}. Give each draw one row, with a column such as "
+                f"beta[{lists[name][0]}] for each stratum, or pass the ArviZ data itself."
+            )
 
 
 def _refuse_misspelling(heading: str, names: Sequence[str]) -> None:

@@ -136,7 +136,7 @@ def _time_fields(table: Table, other_headings: Sequence[str], options: TableOpti
         named = [require_field(table.fields, heading, "time column") for heading in options.time]
         return with_their_years(named, free, options.weeks)
 
-    candidates = likely_time_fields(free)
+    candidates = [field for field in free if options.weeks and _is_named_week(field)] or likely_time_fields(free)
     if not candidates:
         candidates = [field for field in free if time_unit_named(field.heading) or _is_named_week(field)]
     if not candidates:

@@ -94,3 +94,17 @@ def test_tables_that_do_not_belong_together_are_refused(tmp_path):
     (tmp_path / "draws.nc").write_text("k\n1\n")
     with pytest.raises(ModelError, match="not a netCDF file"):
         drawn(arrivals(), tmp_path / "draws.nc")
+
+
+@pytest.mark.parametrize("heading", ["k_child", "k(1)", "k__0", ("k[0]", "child"), "importance_weight", "wt"])
+def test_a_column_that_would_be_passed_over_by_mistake_is_refused(heading):
+    with pytest.raises(ModelError, match=r"one stratum of k|weights the rows|Did you mean"):
+        drawn(arrivals([1, 1], age=["child", "adult"]), pd.DataFrame({"X": [1.0], heading: [2.0]}))
+
+
+def test_a_table_with_a_row_for_each_stratum_is_refused():
+    labels = ["child", "adult"]
+    posterior = xr.Dataset({"k": (("chain", "draw", "age"), [[[10.0, 30.0]]])}, {"age": labels})
+    for table in (posterior.to_dataframe(), posterior.to_dataframe().reset_index()):
+        with pytest.raises(ModelError, match="a row for each age"):
+            drawn(arrivals([1, 1], age=labels), table)

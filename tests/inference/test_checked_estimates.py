@@ -187,6 +187,13 @@ def test_a_noisy_likelihood_that_is_far_from_normal_gets_its_profile():
     assert np.log(interval(fit, "k")) == pytest.approx(np.log(exact), abs=0.25)
 
 
+def test_the_draws_of_an_estimate_on_its_bound_fill_its_interval():
+    with pytest.warns(UserWarning, match="on its bound"):
+        fit = jaxepi.fit(arrivals("uniform(0, 10)"), TENS.assign(y=0), **RUN)
+    assert interval(fit, "k") == pytest.approx([0, 1.92 / 4], rel=0.03)
+    assert fit.draws["k"].mean() == pytest.approx(1 / 4, rel=4 / np.sqrt(1000))  # the likelihood is exp(-4 k)
+
+
 # Priors
 
 
@@ -206,7 +213,7 @@ def test_a_prior_on_what_may_be_negative_is_not_warned_of():
 @pytest.mark.parametrize(
     ("bounds", "ends"), [("lower=9", (9, np.inf)), ("upper=9", (-np.inf, 9)), ("lower=9, upper=11", (9, 11))]
 )
-@pytest.mark.filterwarnings("ignore:.*: [1-3] draws diverged")  # a normal tail is steep on a logarithmic scale
+@pytest.mark.filterwarnings("ignore:.* [1-3] draws diverged")  # a normal tail is steep on a logarithmic scale
 def test_a_truncated_prior_gives_a_truncated_posterior(bounds, ends):
     fit = jaxepi.fit(
         arrivals(f"normal(8, 1, {bounds})", observed="normal(total(f), 2)"), TENS, method="posterior", **RUN

@@ -341,3 +341,42 @@ def test_a_large_frame_is_read_by_column(monkeypatch):
     monkeypatch.setattr(frames, "as_cell", lambda value: converted.append(value) or as_cell(value))
     assert loglik(ramp("2020-01-01"), data, select={"place": "place 7"}) == pytest.approx(exact(np.arange(1, 51), 5))
     assert len(converted) < len(data) / 20
+
+
+def test_a_row_of_another_table_may_not_cut_an_interval():
+    tables = {
+        "cases": pd.DataFrame({"day": [7, 14], "cases": [40, 85]}),
+        "size": pd.DataFrame({"day": [13], "size": 99}),
+    }
+    with pytest.raises(ModelError, match=r"only from t = 13.*total\(f, 7\)"):
+        loglik(ramp(observations={"cases": "poisson(total(f))", "size": "poisson(99)"}), tables)
+    found = loglik(ramp(observations={"cases": "poisson(total(f, 7))", "size": "poisson(99)"}), tables)
+    assert found == pytest.approx(exact([7, 14], [40, 85]) + stats.poisson.logpmf(99, 99))
+
+
+def test_a_running_total_that_dips_for_one_row_loses_the_rebound_too():
+    data = pd.DataFrame({"day": range(1, 10), "cases": [2, 6, 10, 17, 23, 30, 0, 48, 59]})
+    with pytest.warns(UserWarning, match="back in the next"):
+        found = loglik(ramp(), data, cumulative=["cases"])
+    assert found == pytest.approx(exact(range(1, 10), [2, 4, 4, 7, 6, 7, np.nan, np.nan, 11]))
+
+
+def test_a_running_total_whose_rows_are_not_an_interval_apart_is_warned_of():
+    data = pd.DataFrame({"day": [7, 15, 21, 29], "cases": [40, 140, 260, 480]})
+    with pytest.warns(UserWarning, match="before 3 of its others"):
+        loglik(ramp(observations={"cases": "poisson(total(f, 7))"}), data, cumulative=["cases"])
+
+
+def test_an_inputs_rise_over_a_gap_is_not_counted_twice():
+    doses = pd.DataFrame({"day": [1, 2, 3, 6, 7], "doses": [100, 110, 130, 190, 195]})
+    assert ramp(inputs={"u": {"values": doses, "cumulative": ["doses"]}}).series["u"].values.tolist() == [10, 20, 20, 5]
+
+
+def test_headings_say_what_their_times_mean():
+    weeks = pd.DataFrame({"ISO_WEEKSTARTDATE": ["2021-01-04"], "ISO_YEAR": 2021, "ISO_WEEK": 1, "cases": 40})
+    assert times_of(ramp("2021-01-03"), weeks, weeks="iso") == [7]
+    with pytest.warns(UserWarning, match="first day of each period"):
+        loglik(ramp("2021-01-03"), weeks)
+    assert times_of(ramp("2021-01-01"), pd.DataFrame({"month": ["2021-02"], "cases": 1}), weeks="iso") == [31]
+    with pytest.raises(ModelError, match="2001-12-31"):
+        loglik(ramp("2000-01-01", time_unit="years"), pd.DataFrame({"year": [2001, 2002], "cases": 1}))

@@ -150,3 +150,17 @@ def test_a_fitted_start_runs_under_a_scheme_that_counts(fitted, start):
 def test_params_may_be_a_series():
     model = arrivals("k + b", {"b": 1}, priors={"k": "lognormal(3, 2)", "b": "lognormal(0, 1)"})
     assert jaxepi.fit(model, TEN_DAYS, params=pd.Series({"b": 40.0}), **RUN).params == pytest.approx({"k": 60})
+
+
+def test_a_switch_that_is_moved_out_of_the_past_is_warned_of():
+    fit = jaxepi.fit(arrivals("k * where(t > day, 1, 2)", {"day": 0.5}), TEN_DAYS, **RUN)
+    with pytest.warns(UserWarning, match="the past stays as it was fitted"):
+        assert share_averted(fit, {"day": 15}) == pytest.approx(-5)
+
+
+def test_a_date_may_be_a_parameters_value_or_stand_in_its_prior():
+    model = arrivals("where(t > day, 100, 0)", {"day": "2020-01-03"}, "normal(X, 1)", start="2020-01-01")
+    data = pd.DataFrame({"date": ["2020-01-11"], "y": 550})
+    fit = jaxepi.fit(model, data, priors={"day": "uniform(2020-01-02, 2020-01-09)"}, **RUN)
+    assert model.parameters["day"] == 2 and fit.params["day"] == pytest.approx(4.5)
+    assert jaxepi.simulate(fit.model, params={"day": "2020-01-10"}).mean[-1].item() == pytest.approx(100)

@@ -56,6 +56,9 @@ WEEKDAYS = np.tile([30, 10, 10, 10, 10, np.nan, np.nan], 5)
         (range(7, 210, 7), np.arange(1, 30) * 70, "f, 7", r'cumulative=\["y"\]'),
         (range(1, 61), np.where(np.arange(60) == 40, 395, np.arange(1, 61) * 10), "f", "cumulative"),
         (range(1, 36), WEEKDAYS, "f", "higher after each blank"),
+        ([7, 14, 20, 21, 28], [70, 70, np.nan, 70, 70], "f", r"every 7.*total\(f, 7\)"),
+        ([3, 7, 14, 21], [np.nan, 70, 70, 70], "f", r"every 7.*total\(f, 7\)"),
+        (range(1, 29), [0, 0, 0, 0, 0, 0, 70] * 4, "f", r"missing=\[0\] and write total\(f, 7\)"),
         ([3, 10], 70, "f, 7", "t_start to -4"),
     ],
 )

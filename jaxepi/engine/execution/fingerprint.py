@@ -110,8 +110,7 @@ def _settings_and_model(settings: Settings) -> dict[str, object]:
     """Return the values of the entries that describe the settings and the model's tables, without its prose."""
     tables = settings.model.to_dict()
     tables["parameters"] = dict(settings.model.parameters)  # a matrix as it was given, however it is held
-    for entry in tables.get("inputs", {}).values():
-        entry.pop("start", None)  # a run reads only the times
+    tables.pop("day_zero", None)  # a run reads only the inputs' times
     record = settings.record()
     values = {name: record[name] for name in _SETTINGS}
     values |= _optional_settings(settings)

@@ -21,7 +21,7 @@ from jaxepi.inference.filters.bootstrap import ParticleFilters, side_by_side
 from jaxepi.inference.filters.genealogy import Genealogy
 from jaxepi.inference.forecasting.scenarios import Scenarios, read_forecast_scenarios
 from jaxepi.inference.forecasting.times import future_times
-from jaxepi.inference.forecasting.too_late import differs
+from jaxepi.inference.forecasting.too_late import differs, moves_a_past_switch
 from jaxepi.inference.posterior.problem import InferenceProblem
 from jaxepi.model.checks import whole_number
 from jaxepi.model.times import Time
@@ -95,6 +95,13 @@ def forecast(
     runs = {name: _run(filters, changed) for name, changed in (scenarios.changed or {"": scenarios.fitted}).items()}
     with located(place):
         _check_that_scenarios_act(filters, scenarios, runs)
+    end = problem.data.times[-1]
+    for name, changed in scenarios.changed.items():
+        for parameter in moves_a_past_switch(scenarios.model, scenarios.fitted, changed, end):
+            warn(
+                f"{place}: scenario {quote(name)} moves a switch at {parameter} into or out of the data. It holds only "
+                f"from t = {end:g} on, and the past stays as it was fitted."
+            )
     first = len(problem.density.variables)
     reported = np.s_[:, first : first + len(outputs.variables), ..., :paths]
     builder.add_saves(np.stack([run.saves for run in runs.values()], -2)[reported])
@@ -214,7 +221,7 @@ def _check_that_scenarios_act(filters: _Filters, scenarios: Scenarios, runs: Map
                 raise ModelError(
                     f"scenario {quote(name)}: it begins where the data end, at t = {problem.data.times[-1]:g}, and "
                     f"{' and '.join(parameters)} would have had to change before then. To ask what would have been, "
-                    "use simulate(draws=fit)."
+                    "simulate fit.model."
                 )
         end = problem.settings.time.t_end
         warn(f"{problem.model.place}, forecast: scenario {quote(name)} changes nothing up to t = {end:g}.")

@@ -11,11 +11,12 @@ from jaxepi.errors import ModelError
 from jaxepi.model import Model
 from jaxepi.model.checks import positive_number
 from jaxepi.model.events import Event
-from jaxepi.model.expressions.evaluate import from_parameters
-from jaxepi.model.expressions.graph import Expr, find
+from jaxepi.model.expressions.evaluate import COMPARISONS, from_parameters
+from jaxepi.model.expressions.graph import TIME, Expr, find, number, substitute, walk
 from jaxepi.model.strata.lists import without_subscript
 from jaxepi.model.variation.targets import targets_of, varied_values
 
+_TIMES_TRIED = 100  # over the data, at which a condition is compared
 _SAME_TIME = 1e-10  # as a share of the times
 
 
@@ -68,23 +69,37 @@ def events_moved_to_the_end(
             continue
         before, after = _firings(model, event, fitted, end), _firings(model, event, changed, end)
         at_the_end = np.zeros(len(before), bool)
-        for number, (old, new) in enumerate(zip(before, after)):
+        for row, (old, new) in enumerate(zip(before, after)):
             lost = [time for time in old if not (abs(new - time) <= slack).any()]
             gained = [time for time in new if not (abs(old - time) <= slack).any()]
             if lost:
                 raise ModelError(
                     f"it moves event {position + 1}, which has already fired at t = {lost[0]:g}, as the data run to "
-                    f"t = {end:g}. A forecast cannot undo that. To ask what would have been, use simulate(draws=fit)."
+                    f"t = {end:g}. A forecast cannot undo that. To ask what would have been, simulate fit.model."
                 )
             if gained and gained[0] < end - slack:
                 raise ModelError(
                     f"it moves event {position + 1} to t = {gained[0]:g}, but the data run to t = {end:g}, so it can "
-                    "no longer act. To ask what would have been, use simulate(draws=fit)."
+                    "no longer act. To ask what would have been, simulate fit.model."
                 )
-            at_the_end[number] = bool(gained)
+            at_the_end[row] = bool(gained)
         if at_the_end.any():
             moved[position] = at_the_end
     return moved
+
+
+def moves_a_past_switch(model: Model, fitted: PathParameters, changed: PathParameters, end: float) -> list[str]:
+    """Return the parameters with which a scenario would have changed a condition on the time, such as t > day."""
+    names, t_start = set(map(without_subscript, differs(fitted, changed))), model.declared.numbers.t_start
+    times = t_start + (end - t_start) * (np.arange(_TIMES_TRIED) + 0.5) / _TIMES_TRIED
+    moved: set[str] = set()
+    for part in walk(flow.rate for flow in model.declared.flows):
+        read = names & _parameters_in([part]) if part.op in COMPARISONS and not part.rank else set()
+        if read and part.reads == {"time", "parameter"}:
+            at_times = (substitute(part, {TIME: number(time)}) for time in times)
+            if any((_evaluated(model, own, fitted) != _evaluated(model, own, changed)).any() for own in at_times):
+                moved |= read
+    return sorted(moved)
 
 
 def _is_over(model: Model, event: Event, values: PathParameters, end: float) -> bool:
@@ -106,10 +121,10 @@ def _firings(model: Model, event: Event, values: PathParameters, end: float) -> 
     lasts = np.full(firsts.shape[1], end) if event.until is None else _evaluated(model, event.until, values)
     intervals = None if event.every is None else _evaluated(model, event.every, values)
     firings = []
-    for number, last in enumerate(np.minimum(lasts, end) + slack):
-        times = firsts[:, number]
+    for row, last in enumerate(np.minimum(lasts, end) + slack):
+        times = firsts[:, row]
         if intervals is not None:
-            times = np.concatenate([np.arange(first, last, positive_number(intervals[number])) for first in times])
+            times = np.concatenate([np.arange(first, last, positive_number(intervals[row])) for first in times])
         firings.append(np.unique(times[(times >= t_start - slack) & (times <= last)]))
     return firings
 

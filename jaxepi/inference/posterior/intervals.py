@@ -20,6 +20,8 @@ _ROUNDING = 1e-6  # as a share of an interval
 _SAME_SPACING = 0.15  # gaps within this share of each other are even, as months are
 _EVEN_SHARE = 0.66  # of the intervals, that have one length in rows that are called evenly spaced
 _LONG_GAP, _LONG_FIRST_INTERVAL = 1.5, 2.0  # as multiples of the usual gap
+_UNLIKE_ZERO = 10  # a count this large seldom has zeros on both sides by chance
+_MOST_LOST = 0.25  # the share of a running total's values that may go unused without a warning
 _FEWEST_RISES = 14  # of a series that is called long
 _RISES_PER_FALL = 20  # a running total falls now and then, when it is corrected
 _RISES_TO_COMPARE = 7  # with the first value of a running total
@@ -36,9 +38,13 @@ def check_intervals(model: Model, data: ObservedData, running_totals: Collection
             continue
         values, flow = data.values[name], observable.totals[0].flow
         lengths = {total.length for total in observable.totals}
-        signs = [_never_falls(values), _before_the_start(data.times, values, max(lengths), t_start)]
+        signs = [
+            _never_falls(values),
+            _padded_with_zeros(data.times, values),
+            _before_the_start(data.times, values, max(lengths), t_start),
+        ]
         if SINCE_THE_ROW_BEFORE in lengths:
-            signs.append(_sparse_column(data.times, values) or _gap(data.times, values, t_start))
+            signs.append(_sparse_column(data.times, values, t_start) or _gap(data.times, values, t_start))
             signs.append(_long_first_interval(data.times, values, t_start))
         for kind, figures in filter(None, signs):
             findings.append(Finding(kind, (), {"column": quote(name), "flow": flow, **figures}))
@@ -62,19 +68,41 @@ def _usual_gap(gaps: np.ndarray) -> float | None:
     return usual if np.mean(abs(gaps - usual) <= _SAME_SPACING * usual) > 0.5 else None
 
 
-def _sparse_column(times: np.ndarray, values: np.ndarray) -> Sign:
+def _sparse_column(times: np.ndarray, values: np.ndarray, t_start: float) -> Sign:
     """Look for counts that cover the blank rows before them, which `total(flow)` does not."""
     for cell, rows in enumerate(_filled_rows(values)):
         skipped = np.diff(rows) - 1
-        if not skipped.any() or (len(skipped) == 1 and skipped[0] < 3):
+        if not len(skipped) or (len(skipped) == 1 and skipped[0] < 3):
             continue
         gaps = np.diff(times[rows])
         usual = _usual_gap(gaps)
-        others_report_between = not np.isnan(np.delete(values, rows, 0)).all()
-        if np.mean(skipped > 0) > 0.5 and (usual or others_report_between):
-            return "sparse_column", {"length": usual or float(np.median(gaps))}
+        if usual:
+            # A missed report leaves a longer gap. A row inside one of the usual length belongs to another column.
+            is_usual = abs(np.diff(times[rows], prepend=t_start) - usual) <= _SAME_SPACING * usual
+            if (is_usual & (np.append((times[: rows[0]] > t_start).sum(), skipped) > 0)).any():
+                return "sparse_column", {"length": usual}
+        elif (
+            np.mean(skipped > 0) > 0.5 and not np.isnan(np.delete(values, rows, 0)).all()
+        ):  # other strata report between
+            return "sparse_column", {"length": float(np.median(gaps))}
         if _catches_up(values[rows[1:], cell], skipped):
             return "catching_up", {}
+    return None
+
+
+def _padded_with_zeros(times: np.ndarray, values: np.ndarray) -> Sign:
+    """Look for a weekly total, say, with a 0 on each day between."""
+    for column in values.T:
+        rows = np.flatnonzero(column > 0)
+        if (
+            len(rows) < 3
+            or np.median(column[rows]) < _UNLIKE_ZERO
+            or np.median(np.diff((column == 0).cumsum()[rows])) < 2
+        ):
+            continue
+        usual = _usual_gap(np.diff(times[rows]))
+        if usual:
+            return "padded_with_zeros", {"length": usual}
     return None
 
 
@@ -161,6 +189,10 @@ def rises_over_intervals(
     row_at_start = np.minimum(np.searchsorted(times, starts - slack), len(times) - 1)
     has_row = (abs(times[row_at_start] - starts) <= slack) & (row_at_start < np.arange(len(times)))
     rises = np.where(has_row[:, None], totals - totals[row_at_start], np.nan)
+    could_be_used = ~np.isnan(totals) & (starts >= times[0] - slack)[:, None]
+    lost = int((could_be_used & np.isnan(rises)).sum())
+    if lost > max(_MOST_LOST * could_be_used.sum(), 1) and (lost < could_be_used.sum() or length):
+        warn(f"{subject} has no value one interval before {lost:,} of its others, so those were left out.")
 
     from_the_start = np.flatnonzero(~has_row & (starts <= t_start + slack) & (times > t_start))
     has_total_at_start = (times[0] <= t_start) & (totals[0] > 0)

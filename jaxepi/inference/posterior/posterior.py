@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxepi.errors import ModelError, located
+from jaxepi.errors import ModelError
 from jaxepi.inference.filters.bootstrap import FilterResults, log_mean_exp, spread_filters
 from jaxepi.inference.posterior.priors import Priors
 from jaxepi.inference.posterior.problem import InferenceProblem
@@ -32,8 +32,7 @@ class Posterior:
     @classmethod
     def from_problem(cls, problem: InferenceProblem, particles: int, executor: Client | None = None) -> Posterior:
         """Return the posterior of the parameters in the model's [priors] table."""
-        with located(problem.model.place, ", "):
-            priors = Priors.from_texts(problem.model.priors)
+        priors = Priors.from_model(problem.model)
         quantiles = {name: prior.quantile for name, prior in priors.items()}
         varied = Draws(dict(problem.model.priors), quantiles, checked=False)
         return cls(replace(problem, varied=varied), priors, particles, executor)

@@ -16,7 +16,9 @@ import numpy as np
 from jaxepi.aliases import Numeric
 from jaxepi.errors import ModelError, located, quote
 from jaxepi.inference.posterior.libraries import NUMPY
+from jaxepi.model import Model
 from jaxepi.model.distributions import ArrayLibrary, Family, Quantile, numbers_of, quantile_function
+from jaxepi.model.times import dates_to_times
 
 _LARGEST_LOGIT = 30.0  # beyond it a value equals its bound, to rounding
 _LOGIT_AT_A_BOUND = 6.0  # beyond it a value is within 0.25% of the range from its bound
@@ -98,12 +100,12 @@ class Priors(dict[str, Prior]):
     """The priors by the names of their parameters, in the order in which a point lists those."""
 
     @classmethod
-    def from_texts(cls, texts: Mapping[str, str]) -> Priors:
+    def from_model(cls, model: Model) -> Priors:
         """Read the [priors] table of a model."""
         priors = cls()
-        for name, text in texts.items():
-            with located(f"prior of {quote(name)}"):
-                priors[name] = Prior.from_text(text)
+        for name, text in model.priors.items():
+            with located(f"{model.place}, prior of {quote(name)}"):
+                priors[name] = Prior.from_text(dates_to_times(text, model.calendar))
         return priors
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias
@@ -14,6 +15,7 @@ from jaxepi.inference.posterior.data import ObservedData
 from jaxepi.inference.posterior.intervals import rises_over_intervals
 from jaxepi.model import Model
 from jaxepi.model.inputs import day_zero_of
+from jaxepi.model.observations import SINCE_THE_ROW_BEFORE
 from jaxepi.model.times import days_as_times
 from jaxepi.tables.cells import Column, as_text
 from jaxepi.tables.columns import is_path, title_of
@@ -21,7 +23,7 @@ from jaxepi.tables.dates_along_top import VALUE_HEADING
 from jaxepi.tables.header import Field
 from jaxepi.tables.numbers import MARK_AS_MISSING, Advice, is_number
 from jaxepi.tables.options import TableOptions
-from jaxepi.tables.running_totals import without_falls
+from jaxepi.tables.running_totals import without_dips, without_falls
 from jaxepi.tables.selection import selected_rows
 from jaxepi.tables.timed_table import TimedTable
 from jaxepi.tables.times import Times, time_unit_named
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 DataSource: TypeAlias = "PathLike | pd.DataFrame | Mapping[str, PathLike | pd.DataFrame]"
 
 MOST_TIMES = 1_000_000  # distinct ones, in the data
+_NAMES_A_FIRST_DAY = re.compile(r"start|begin|commenc", re.IGNORECASE)
 _ADVICE = Advice(if_no_number=MARK_AS_MISSING)
 
 
@@ -49,7 +52,7 @@ def read_data(model: Model, source: DataSource, arguments: Mapping[str, object])
             columns = [column for name in names for column in model.declared.observables[name].columns]
             timed = TimedTable.read(own_source, [*names, *columns, *model.strata], options)
             listed_times.append(timed.times(None, model.calendar, periods_by_last_day=True))
-            _warn_of_another_unit(timed, model)
+            _check_heading_of_times(timed, listed_times[-1], model)
             tables.append(timed)
 
     with located(title_of(sources[0][0])):
@@ -116,7 +119,7 @@ def _from_one_day_zero(listed_times: Sequence[Times], model: Model) -> list[np.n
     earliest = min((times.day_zero for times in listed_times if times.day_zero), default=None)
     if earliest is None:
         return [times.values for times in listed_times]
-    day_zero = day_zero_of(model.to_dict().get("inputs", {})) or earliest
+    day_zero = day_zero_of(model.to_dict().get("day_zero", [])) or earliest
     lined_up = [
         days_as_times(values, counted_from, day_zero, model.time_unit) if counted_from else values
         for values, counted_from in listed_times
@@ -129,11 +132,26 @@ def _from_one_day_zero(listed_times: Sequence[Times], model: Model) -> list[np.n
     return lined_up
 
 
-def _warn_of_another_unit(timed: TimedTable, model: Model) -> None:
-    """Warn if the times are numbers under a heading such as "week", and the model counts in another unit."""
+def _check_heading_of_times(timed: TimedTable, times: Times, model: Model) -> None:
+    """Warn or refuse where the heading of the times says that they mean something else than they were read as."""
     heading, column = timed.time_fields[0]
     data_unit, model_unit = time_unit_named(heading), time_unit_named(model.time_unit)
     are_plain = len(timed.time_fields) == 1 and not timed.options.weeks and is_number(column.cells[0])
+    if (
+        are_plain
+        and data_unit == "year"
+        and model.calendar
+        and times.values.min() > model.declared.numbers.t_start + 1000
+    ):
+        raise ModelError(
+            f"{column.describe(0)} would be that long after the model's start. Write a year as its last day, 2001-12-31."
+        )
+    counts_flows = any(observable.totals for observable in model.declared.observables.values())
+    if counts_flows and (model.calendar or model.series) and _NAMES_A_FIRST_DAY.search(heading) and not are_plain:
+        warn(
+            f"{timed.table.title}: column {quote(heading)} seems to hold the first day of each period, but a count is "
+            "taken to end at its time. Give the last days, or the years and the weeks."
+        )
     if are_plain and data_unit and model_unit and data_unit != model_unit:
         warn(
             f"{timed.table.title}: the numbers in column {quote(heading)} were read as {model_unit}s, which is "
@@ -168,6 +186,7 @@ class _TableReader:
         observable, field = self.model.declared.observables[name], self._field_of(name)
         family = observable.family if observable.distribution.is_count else None
         values, lines = self._read_column(name, field, family)
+        self._refuse_rows_of_others(name, values)
         if _is_cumulative(name, self.timed.options):
             values = self._rises(name, field, values, lines)
         data.values[name], data.lines[name] = values, lines
@@ -227,9 +246,7 @@ class _TableReader:
                 f"cumulative takes differences of {field.column.name}, so the observation {quote(name)} needs one "
                 "interval to compare them with, as in poisson(total(infection))."
             )
-        subject = f"{self.timed.table.title}: the running total in column {field.column.name}"
-        rises = rises_over_intervals(self.times, totals, length, self.model.declared.numbers.t_start, subject)
-        rises = without_falls(rises, lines, self.timed.table.title, field.column)
+        rises = self._differences(field, totals, lines, length)
         if np.isnan(rises).all():
             raise ModelError(
                 f"no two running totals in column {field.column.name} are one interval apart. If it is filled "
@@ -237,16 +254,36 @@ class _TableReader:
             )
         return rises
 
+    def _differences(self, field: Field, totals: np.ndarray, lines: np.ndarray, length: float) -> np.ndarray:
+        title, column = self.timed.table.title, field.column
+        totals = np.stack([without_dips(*own, title, column) for own in zip(totals.T, lines.T)], 1)
+        subject = f"{title}: the running total in column {column.name}"
+        rises = rises_over_intervals(self.times, totals, length, self.model.declared.numbers.t_start, subject)
+        return without_falls(rises, lines, title, column)
+
+    def _refuse_rows_of_others(self, name: str, values: np.ndarray) -> None:
+        """Raise ModelError if a row of another observation's own table would cut short an interval of this one."""
+        totals = [own for own in self.model.declared.observables[name].totals if own.length == SINCE_THE_ROW_BEFORE]
+        own_rows = np.unique(self.time_of_row[selected_rows(self.timed.table, self.timed.options.select, name)])
+        follows_another = ~np.isin(own_rows - 1, own_rows) & (own_rows > 0)
+        follows_another &= self.times[own_rows - 1] > self.model.declared.numbers.t_start
+        cut = own_rows[follows_another & ~np.isnan(values[own_rows]).all(1)]
+        if totals and len(cut):
+            gaps = np.diff(self.times[own_rows], prepend=self.model.declared.numbers.t_start)
+            flow, length = totals[0].flow, np.median(gaps[1:] if len(gaps) > 1 else gaps)
+            raise ModelError(
+                f"{quote(name)} at t = {self.times[cut[0]]:g} would count only from t = {self.times[cut[0] - 1]:g}, "
+                f"where another observation has a row. Give the length of its interval, as in total({flow}, {length:g})."
+            )
+
     def _covariate(self, name: str, column: str, data: ObservedData) -> np.ndarray:
         """Return a column that the observation `name` reads, over (time, cell). A blank takes a neighbour's value."""
         field = self.timed.field(column)
         values, lines = self._read_column(name, field, None)
         if _is_cumulative(column, self.timed.options):
-            length = self.model.declared.observables[name].length or 0.0
-            subject = f"{self.timed.table.title}: the running total in column {field.column.name}"
-            rises = rises_over_intervals(self.times, values, length, self.model.declared.numbers.t_start, subject)
-            data.values[name][np.isnan(rises) & ~np.isnan(values) | (rises < 0)] = np.nan
-            values = without_falls(rises, lines, self.timed.table.title, field.column)
+            rises = self._differences(field, values, lines, self.model.declared.observables[name].length or 0.0)
+            data.values[name][np.isnan(rises) & ~np.isnan(values)] = np.nan
+            values = rises
         lacking = np.argwhere(np.isnan(values) & ~np.isnan(data.values[name]))
         if len(lacking):
             raise ModelError(

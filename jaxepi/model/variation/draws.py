@@ -14,6 +14,7 @@ from jaxepi.model.checks import refuse_derived
 from jaxepi.model.distributions import Quantile, quantile_function
 from jaxepi.model.model import Model
 from jaxepi.model.strata.lists import without_subscript
+from jaxepi.model.times import dates_to_times
 from jaxepi.model.variation.samples import columns_from_table, columns_from_xarray
 from jaxepi.tables.columns import is_path, title_of
 from jaxepi.tables.samples import open_posterior
@@ -82,7 +83,9 @@ class Draws:
             with located(quote(name)):
                 if getattr(entry, "ndim", 0):
                     raise ModelError("values that are already drawn go in a table: pass pandas.DataFrame(draws).")
-                quantiles[name] = quantile_function(entry)
+                quantiles[name] = quantile_function(
+                    dates_to_times(entry, model.calendar) if isinstance(entry, str) else entry
+                )
         texts = {name: entry if isinstance(entry, str) else "a SciPy distribution" for name, entry in given.items()}
         return cls(texts, quantiles)
 
@@ -122,7 +125,8 @@ class Draws:
 
     @cached_property
     def _shuffled_rows(self) -> np.ndarray:
-        return np.random.default_rng(self.seed).permutation(self.count)
+        """The rows in a random order, but for the first, so that a run of one path has the first row."""
+        return np.append(0, 1 + np.random.default_rng(self.seed).permutation(self.count - 1))
 
     def quantiles_at(self, probabilities: np.ndarray) -> dict[str, np.ndarray]:
         """Return these quantiles of each value."""

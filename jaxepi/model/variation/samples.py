@@ -6,7 +6,7 @@ Each column holds one number for each draw. A value over strata has a column for
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import product
 
@@ -16,7 +16,7 @@ from jaxepi.aliases import PlainData, ThirdPartyData
 from jaxepi.errors import ModelError, located, quote
 from jaxepi.model.checks import number_list
 from jaxepi.model.model import Model
-from jaxepi.model.strata.lists import Strata, split_subscript
+from jaxepi.model.strata.lists import Strata, split_subscript, without_subscript
 from jaxepi.model.strata.matching import GivenAxis, match_axes
 from jaxepi.model.strata.values import Over, is_matrix, over_of
 from jaxepi.tables.samples import read_samples
@@ -27,7 +27,8 @@ _INDEXED = re.compile(r"(\w+)(?:\[(.+)\]|\.(\d+(?:\.\d+)*)\.?)")  # as in beta[1
 def columns_from_table(source: ThirdPartyData, model: Model) -> dict[str, np.ndarray]:
     """Return the columns of a file or a DataFrame whose headings name a parameter or a start."""
     entries = _entries(model)
-    return read_samples(source, [*entries, *model.derived], partial(_names_for_headings, model, entries))
+    names_for_headings = partial(_names_for_headings, model, entries)
+    return read_samples(source, [*entries, *model.derived], names_for_headings, model.strata)
 
 
 def columns_from_xarray(posterior: ThirdPartyData, model: Model) -> dict[str, np.ndarray]:
@@ -70,7 +71,23 @@ def _names_for_headings(model: Model, entries: dict[str, PlainData], headings: S
             names |= _names_in_array(
                 model, name, over_of(entries[name], model.declared.scope.strata), indices_by_heading
             )
+    _refuse_other_spellings(model, entries, [heading for heading in headings if heading not in names], names.values())
     return names
+
+
+def _refuse_other_spellings(
+    model: Model, entries: dict[str, PlainData], unused_headings: Sequence[str], names: Iterable[str]
+) -> None:
+    """Raise ModelError for a heading such as beta_child, if the parameter would otherwise keep the model's value."""
+    strata = model.declared.scope.strata
+    not_drawn = model.parameters.keys() - set(map(without_subscript, names))
+    labels = {word for own in strata.lists.values() for label in own for word in re.findall(r"[^\W_]+", label)}
+    for heading, name in product(unused_headings, sorted(not_drawn)):
+        match = re.fullmatch(rf"\W*(?:posterior\W+)?{name}[\W_](.*)", heading)
+        words = re.findall(r"[^\W_]+", match[1]) if match and heading not in (*entries, *model.derived) else []
+        by_stratum = bool(over_of(entries[name], strata))
+        if words and all(by_stratum if word.isdecimal() else word in labels for word in words):
+            raise ModelError(f"column {quote(heading)} seems to be one stratum of {name}. Head it like {name}[label].")
 
 
 def _entry_named(text: str, model: Model, entries: dict[str, PlainData]) -> str | None:
