@@ -137,8 +137,8 @@ def test_a_users_scheme_does_not_reopen_as_the_bundled_one_of_its_name(tmp_path)
     fit = jaxepi.fit(ARRIVALS, CASES, scheme=Doubled())
     fit.save(tmp_path / "fit.nc")
     with pytest.raises(ModelError, match="give it to open_fit"):
-        jaxepi.open_fit(tmp_path / "fit.nc").forecast(5)
-    assert jaxepi.open_fit(tmp_path / "fit.nc", scheme=Doubled()).forecast(5).mean.equals(fit.forecast(5).mean)
+        jaxepi.open_fit(tmp_path / "fit.nc").forecast(11)
+    assert jaxepi.open_fit(tmp_path / "fit.nc", scheme=Doubled()).forecast(11).mean.equals(fit.forecast(11).mean)
 
 
 # Pictures

@@ -25,7 +25,7 @@ from jaxepi.inference.posterior.posterior import Posterior
 ROOT_AT_AN_END = 1.959964
 _CURVATURE_WILL_DO = 0.15  # if the roots at its ends are this near; each tail then holds between 1.7% and 3.5%
 _FOUND = 0.02  # an end on the profile is found once its root is this near
-_MOST_TRIES, _MOST_TRIES_WITH_NOISE = 14, 4  # for each end
+_MOST_TRIES, _MOST_TRIES_WITH_NOISE = 20, 5  # for each end
 _LARGEST_GROWTH = 4  # of the distance, from one try to the next
 _FURTHEST = 15.0  # on a logarithmic or logit scale; an interval that is still open there reaches the bound
 _FURTHEST_IF_UNBOUNDED = 1000.0  # in large changes of the parameter
@@ -81,7 +81,10 @@ class _End:
     def record(self, root: float, point: np.ndarray, tolerance: float) -> None:
         """Take in the root at the present distance, and choose the next."""
         if abs(root - ROOT_AT_AN_END) <= tolerance:
-            self.distance, self.is_over = self.distance * ROOT_AT_AN_END / root, True
+            near, near_root, _ = self.inside
+            if root - near_root > tolerance:  # else the line between the two is too uncertain to follow
+                self.distance = near + (self.distance - near) * (ROOT_AT_AN_END - near_root) / (root - near_root)
+            self.is_over = True
             return
         if root < ROOT_AT_AN_END:
             self.inside = self.distance, root, point
@@ -91,7 +94,7 @@ class _End:
         if far < np.inf:
             share = (ROOT_AT_AN_END - near_root) / (far_root - near_root)
             self.distance = near + (far - near) * float(np.clip(share, 0.15, 0.85))
-            self.is_over = far - near < 0.01 * far  # the profile jumps here
+            self.is_over = far - near < 1e-3 * far  # the profile jumps here
         elif near >= self.furthest:
             self.distance, self.is_over = np.inf, True
         else:

@@ -24,7 +24,7 @@ def calendar_of(start: object, time_unit: str) -> Calendar | None:
             raise ModelError(f"expected a date such as 2020-03-01, but got {quote(start)}. For a time, use t_start.")
     days = days_in_unit(time_unit)
     if days is None:
-        units = '"hours", "months", "days", "weeks" or "years"'
+        units = '"hours", "days", "weeks" or "years"'
         raise ModelError(f"time_unit: with a start date it must be {units}, not {quote(time_unit)}.")
     return Calendar(moment.replace(tzinfo=None), days)
 

@@ -15,7 +15,7 @@ from jaxepi.tables.cells import Column
 from jaxepi.tables.date_formats import ParsedDate, parse_date
 
 # For each unit of time that a model with dates may have.
-DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "years": 365.25}
 
 _SECONDS_IN_A_DAY = 86_400
 _DEFAULT_NEAR_YEAR = 2019  # two-digit years then mean 1969 to 2068, as in POSIX

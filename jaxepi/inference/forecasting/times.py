@@ -13,7 +13,7 @@ from jaxepi.inference.posterior.problem import InferenceProblem
 from jaxepi.model.checks import positive_number
 from jaxepi.model.times import Time, read_time, read_times
 
-_ROUNDING = 1e-6  # as a share of the gap between rows
+_ROUNDING, _ALIKE = 1e-6, 0.15  # as shares of the gap between rows
 
 
 class FutureTimes(NamedTuple):
@@ -51,6 +51,9 @@ def future_times(problem: InferenceProblem, t_end: Time | None, given: Mapping[s
             observe_every = checked_observe_every(given["observe_every"], every)
     elif gap > 0 and np.diff(future, prepend=last).max() > _longest_usual_gap(problem, gap) * (1 + _ROUNDING):
         observe_every = gap
+    rows_are_uneven = np.mean(abs(np.diff(problem.data.times, append=last + gap) - gap) <= _ALIKE * gap) <= 0.5
+    if rows_are_uneven and "save_every" not in given:  # no length is then the usual one, for a count to fall short of
+        every = None
     return FutureTimes(future, every, observe_every)
 
 
@@ -65,4 +68,4 @@ def _usual_gap(problem: InferenceProblem, end: float) -> float:
 def _longest_usual_gap(problem: InferenceProblem, gap: float) -> float:
     """Return the longest time between rows that is still like the usual `gap`, as 31 days are like 30."""
     gaps = np.diff(problem.data.times)
-    return float(gaps[gaps < 1.15 * gap].max(initial=gap))
+    return float(gaps[gaps < (1 + _ALIKE) * gap].max(initial=gap))

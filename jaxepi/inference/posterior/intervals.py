@@ -127,7 +127,7 @@ def _gap(times: np.ndarray, values: np.ndarray, t_start: float) -> Sign:
     after_gaps = 1 + np.flatnonzero((gaps > _LONG_GAP * usual) & ~np.isnan(values[1:]).all(1))
     if not len(after_gaps):
         return None
-    is_even = is_usual.sum() >= _EVEN_SHARE * (len(gaps) + is_usual[0])
+    is_even = is_usual.sum() >= max(_EVEN_SHARE * (len(gaps) + is_usual[0]), 3)
     are_multiples = np.allclose(gaps / usual, np.round(gaps / usual), atol=_ROUNDING)
     if not (is_even or (are_multiples and _are_like_their_neighbours(times, values, after_gaps, is_usual, usual))):
         return None

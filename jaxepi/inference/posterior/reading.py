@@ -144,7 +144,7 @@ def _check_heading_of_times(timed: TimedTable, times: Times, model: Model) -> No
         and times.values.min() > model.declared.numbers.t_start + 1000
     ):
         raise ModelError(
-            f"{column.describe(0)} would be that long after the model's start. Write a year as its last day, 2001-12-31."
+            f"{column.describe(0)} would be that long after the start. Write a year as its last day, 2001-12-31."
         )
     counts_flows = any(observable.totals for observable in model.declared.observables.values())
     if counts_flows and (model.calendar or model.series) and _NAMES_A_FIRST_DAY.search(heading) and not are_plain:
@@ -273,7 +273,7 @@ class _TableReader:
             flow, length = totals[0].flow, np.median(gaps[1:] if len(gaps) > 1 else gaps)
             raise ModelError(
                 f"{quote(name)} at t = {self.times[cut[0]]:g} would count only from t = {self.times[cut[0] - 1]:g}, "
-                f"where another observation has a row. Give the length of its interval, as in total({flow}, {length:g})."
+                f"where another observation has a row. Give its interval's length, as in total({flow}, {length:g})."
             )
 
     def _covariate(self, name: str, column: str, data: ObservedData) -> np.ndarray:
