@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxepi.errors import ModelError, quote, suggest
+from jaxepi.errors import ModelError, quote, suggest, warn
 from jaxepi.tables.cells import Column, as_text, is_missing
 from jaxepi.tables.columns import Table, require_field
 from jaxepi.tables.header import Field
@@ -41,15 +42,26 @@ def _has_any(column: Column, values: Sequence[str]) -> np.ndarray:
         if not any(matches):
             raise ModelError(f"select: column {column.name} has no {quote(value)}. {suggest(value, texts)}")
         is_chosen |= matches
+    chosen = {_loosely(value): value for value in values}
+    for text in (text for text, is_kept in zip(texts, is_chosen) if not is_kept and not is_missing(text)):
+        if _loosely(text) in chosen:
+            warn(
+                f"select leaves out the rows with {quote(text)} in column {column.name}. If that is "
+                f"{quote(chosen[_loosely(text)])} too, list both."
+            )
     return is_chosen[codes]
 
 
 def _loosely(text: str) -> str | float:
-    """Return the same for texts that differ only in case, for "01" and "1", and for any two missing values."""
+    """Return the same for texts that differ only in case or a full stop, for "01" and "1", and for missing values."""
     if is_missing(text):
         return ""
     number = {"true": 1.0, "false": 0.0}.get(text.casefold(), parse_number(text, "."))
-    return text.casefold().removesuffix(" 00:00:00") if number is None else number
+    return (
+        unicodedata.normalize("NFKC", text).casefold().removesuffix(" 00:00:00").rstrip(".")
+        if number is None
+        else number
+    )
 
 
 def advice_on_repeated_rows(fields: Sequence[Field], earlier: int, later: int) -> str:

@@ -380,3 +380,11 @@ def test_headings_say_what_their_times_mean():
     assert times_of(ramp("2021-01-01"), pd.DataFrame({"month": ["2021-02"], "cases": 1}), weeks="iso") == [31]
     with pytest.raises(ModelError, match="2001-12-31"):
         loglik(ramp("2000-01-01", time_unit="years"), pd.DataFrame({"year": [2001, 2002], "cases": 1}))
+
+
+def test_rows_that_select_misses_by_their_spelling_are_warned_of(write):
+    path = write(NYT.replace("03,Ohio", "03,OHIO"))
+    with pytest.warns(UserWarning, match='leaves out the rows with "OHIO"'):
+        loglik(ramp("2020-02-29"), path, select={"state": "Ohio"}, cumulative=["cases"])
+    found = loglik(ramp("2020-02-29"), path, select={"state": ["Ohio", "OHIO"]}, cumulative=["cases"])
+    assert found == pytest.approx(exact(*DAILY))
