@@ -142,7 +142,10 @@ def _are_like_their_neighbours(
     is_known = is_usual & ~np.isnan(values).all(1)
     if not is_known.any():
         return False
-    for_one_interval = np.interp(times[after_gaps], times[is_known], counts[is_known])
+    known = counts[is_known]
+    neighbours = np.searchsorted(times[is_known], times[after_gaps])[:, None] + np.arange(-2, 2)  # two on each side
+    exists = (neighbours >= 0) & (neighbours < len(known))
+    for_one_interval = (known[neighbours.clip(0, len(known) - 1)] * exists).sum(1) / exists.sum(1)
     intervals = (times[after_gaps] - times[after_gaps - 1]) / usual
     return bool(counts[after_gaps].sum() < (for_one_interval * np.sqrt(intervals)).sum())
 
