@@ -103,51 +103,60 @@ def _entry_named(text: str, model: Model, entries: dict[str, PlainData]) -> str 
 def _names_in_array(model: Model, name: str, over: Over, indices_by_heading: dict[str, list[str]]) -> dict[str, str]:
     """Return the name of each entry of one array, whose indices are labels, or else positions that count from 1."""
     strata, all_indices = model.declared.scope.strata, list(indices_by_heading.values())
-    as_labels = {heading: f"{name}[{', '.join(indices)}]" for heading, indices in indices_by_heading.items()}
     are_numbers = all(index.isdecimal() for indices in all_indices for index in indices)
-    if are_numbers and len({len(indices) for indices in all_indices}) == 1:
+    if are_numbers and len(set(map(len, all_indices))) == 1:
         numbers = np.array(all_indices, int)
         if numbers.min() == 1 and _is_trajectory(model, name, numbers.max(0)):
             return {}
         in_brackets = all("[" in heading for heading in indices_by_heading)
-        # A label counts only in a list that the array is over, if it is over any.
-        labels = {label for key in (over or strata.lists) for label in strata.lists[key]}
-        are_labels = in_brackets and all(index in labels for indices in all_indices for index in indices)
-        sizes = [len(strata.lists[key]) for key in over]
-        in_range = not is_matrix(over) and numbers.shape[1] == len(over) and ((numbers >= 1) & (numbers <= sizes)).all()
-        if in_range:
-            by_position = {
-                heading: [(key, strata.lists[key][number - 1]) for key, number in zip(over, row)]
-                for heading, row in zip(indices_by_heading, numbers)
-            }
-            agree = all([label for _, label in by_position[own]] == indices_by_heading[own] for own in by_position)
-            if are_labels and not agree:
-                raise ModelError(f"the numbers could be labels, or positions from 1. Head it like {name}[{over[0]}=1].")
-            terms = {heading: ", ".join(map("=".join, pairs)) for heading, pairs in by_position.items()}
-            return {heading: f"{name}[{own}]" for heading, own in terms.items()}
-        if not are_labels:
-            raise ModelError(f"{name} has no such entry, counting from 1. Head each column with its label instead.")
-        lengths = [len(labels) for labels in strata.lists.values()]
-        is_counting = sorted(numbers[:, 0]) == list(range(1, len(numbers) + 1))
-        if not over and is_counting and len(numbers) in lengths:
-            key = list(strata.lists)[lengths.index(len(numbers))]
-            if [str(number) for number in sorted(numbers[:, 0])] != list(strata.lists[key]):
+        subscripts = _subscripts_by_position(name, numbers, over, strata, may_be_labels=in_brackets)
+        if subscripts:
+            return {heading: f"{name}[{subscript}]" for heading, subscript in zip(indices_by_heading, subscripts)}
+    for indices in all_indices:
+        strata.select(", ".join(indices))  # which checks the labels
+    return {heading: f"{name}[{', '.join(indices)}]" for heading, indices in indices_by_heading.items()}
+
+
+def _subscripts_by_position(
+    name: str, numbers: np.ndarray, over: Over, strata: Strata, may_be_labels: bool
+) -> list[str] | None:
+    """Return the subscripts that indices over (entry, axis) stand for as positions, or None if they are labels.
+
+    Raise ModelError if they could be either, or neither.
+    """
+    # A label counts only in a list that the array is over, if it is over any.
+    labels = {label for key in (over or strata.lists) for label in strata.lists[key]}
+    are_labels = may_be_labels and all(str(number) in labels for number in numbers.flat)
+    sizes = [len(strata.lists[key]) for key in over]
+    are_positions = (
+        not is_matrix(over) and numbers.shape[1] == len(over) and ((numbers >= 1) & (numbers <= sizes)).all()
+    )
+    if not (are_labels or are_positions):
+        raise ModelError(f"{name} has no such entry, counting from 1. Head each column with its label instead.")
+
+    if are_positions:
+        found = [[strata.lists[key][number - 1] for key, number in zip(over, row)] for row in numbers]
+        if are_labels and found != numbers.astype(str).tolist():
+            raise ModelError(f"the numbers could be labels, or positions from 1. Head it like {name}[{over[0]}=1].")
+        return [", ".join(f"{key}={label}" for key, label in zip(over, row)) for row in found]
+
+    # The model has one value, so the array may be over any list of its length.
+    counting = [str(number + 1) for number in range(len(numbers))]
+    if not over and sorted(numbers[:, 0].astype(str), key=int) == counting:
+        for key, own in strata.lists.items():
+            if len(own) == len(numbers) and list(own) != counting:
                 raise ModelError(
                     f"the numbers could be labels, or positions in {key}. Head it like {name}[{key}=label]."
                 )
-    for indices in all_indices:
-        strata.select(", ".join(indices))  # which checks the labels
-    return as_labels
+    return None
 
 
 def _is_trajectory(model: Model, name: str, shape: Sequence[int] | np.ndarray) -> bool:
     """Return whether an array of this shape, named after a compartment, holds its course in time and not its start."""
+    if name not in model.compartments or max(shape, default=1) == 1:
+        return False
     sizes = [len(labels) for labels in model.strata.values()]
-    return (
-        name in model.compartments
-        and any(size not in sizes for size in shape if size > 1)
-        and (not sizes or len(shape) > len(sizes) or max(shape) > max(sizes))
-    )
+    return len(shape) > len(sizes) or max(shape) > max(sizes)
 
 
 def _columns_of_variable(name: str, variable: ThirdPartyData, strata: Strata, usual: Over) -> dict[str, np.ndarray]:
