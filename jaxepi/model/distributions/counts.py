@@ -114,8 +114,11 @@ class RoundedNormal(Family):
     def formula(self, library: ArrayLibrary, y: Numeric, mean: Numeric, sd: Numeric) -> Numeric:
         xp = library.xp
         scale = xp.where(sd > 0, sd, 1.0)
-        at_most_zero = library.log_normal_tail((0.5 - mean) / scale)
-        value = xp.where(y == 0, at_most_zero, library.log_normal_interval((y - mean) / scale, 1 / scale))
+        value = library.either(
+            y == 0,
+            lambda: library.log_normal_tail((0.5 - mean) / scale),
+            lambda: library.log_normal_interval((y - mean) / scale, 1 / scale),
+        )
         centre = xp.where(y == 0, -mean, -abs(y - mean))
         return xp.where(sd > 0, value, library.impossible_unless((sd == 0) & (centre >= -0.5), 0.0))
 
