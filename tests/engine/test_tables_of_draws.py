@@ -108,3 +108,9 @@ def test_a_table_with_a_row_for_each_stratum_is_refused():
     for table in (posterior.to_dataframe(), posterior.to_dataframe().reset_index()):
         with pytest.raises(ModelError, match="a row for each age"):
             drawn(arrivals([1, 1], age=labels), table)
+
+
+def test_a_drawn_start_is_read_in_any_order_of_its_axes():
+    starts = (("age", "chain", "draw"), np.full((2, 1, 5), 7.0))
+    posterior = xr.Dataset({"k": (("chain", "draw"), np.ones((1, 5))), "X": starts}, {"age": ["child", "adult"]})
+    assert (drawn(arrivals(age=["child", "adult"]), posterior) == 8).all()

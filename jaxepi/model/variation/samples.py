@@ -21,6 +21,7 @@ from jaxepi.model.strata.matching import GivenAxis, match_axes
 from jaxepi.model.strata.values import Over, is_matrix, over_of
 from jaxepi.tables.samples import read_samples
 
+_SAMPLE_DIMS = ("chain", "draw", "sample")
 _INDEXED = re.compile(r"(\w+)(?:\[(.+)\]|\.(\d+(?:\.\d+)*)\.?)")  # as in beta[1], beta[65+], beta.1 or beta.1.
 
 
@@ -41,7 +42,7 @@ def columns_from_xarray(posterior: ThirdPartyData, model: Model) -> dict[str, np
             with located(quote(name)):
                 strata.select(subscript)  # which checks the labels
                 (columns[name],) = _columns_of_variable(name, posterior[name], strata, ()).values()
-        elif name in entries and not _is_trajectory(model, name, posterior[name].shape[2:]):
+        elif name in entries and not _is_trajectory(model, name, _shape_of_a_draw(posterior[name])):
             with located(quote(name)):
                 columns |= _columns_of_variable(name, posterior[name], strata, over_of(entries[name], strata))
     if not columns:
@@ -151,6 +152,10 @@ def _subscripts_by_position(
     return None
 
 
+def _shape_of_a_draw(variable: ThirdPartyData) -> list[int]:
+    return [size for dim, size in variable.sizes.items() if dim not in _SAMPLE_DIMS]
+
+
 def _is_trajectory(model: Model, name: str, shape: Sequence[int] | np.ndarray) -> bool:
     """Return whether an array of this shape, named after a compartment, holds its course in time and not its start."""
     if name not in model.compartments or max(shape, default=1) == 1:
@@ -161,7 +166,7 @@ def _is_trajectory(model: Model, name: str, shape: Sequence[int] | np.ndarray) -
 
 def _columns_of_variable(name: str, variable: ThirdPartyData, strata: Strata, usual: Over) -> dict[str, np.ndarray]:
     """Return the columns of one DataArray. The model has this value over the `usual` lists."""
-    sample_dims = [dim for dim in ("chain", "draw", "sample") if dim in variable.dims]
+    sample_dims = [dim for dim in _SAMPLE_DIMS if dim in variable.dims]
     if not sample_dims:
         raise ModelError('it needs the dimensions "chain" and "draw".')
     array = variable.transpose(*sample_dims, ...)
