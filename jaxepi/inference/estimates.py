@@ -27,8 +27,7 @@ def from_maximum(priors: Priors, maximum: Maximum, intervals: Intervals, draws: 
     """Return the best point with its intervals. An interval that the data leave open reaches its prior's bound."""
     point = maximum.optima.best_point
     is_open = np.isinf(intervals.ends)
-    bounds = np.array([[prior.low, prior.high] for prior in priors.values()]).T
-    lower, upper = np.where(is_open, bounds, _values_at(priors, np.where(is_open, point, intervals.ends)))
+    lower, upper = np.where(is_open, priors.bounds, _values_at(priors, np.where(is_open, point, intervals.ends)))
     columns = {"estimate": _values_at(priors, point), "lower": lower, "upper": upper}
     findings = diagnostics.check_estimate(priors, maximum.optima, maximum.covariance, intervals.ends)
     return Estimates(point, _values_at(priors, draws[None]), columns, maximum.findings + findings + intervals.findings)

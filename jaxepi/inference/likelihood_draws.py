@@ -7,6 +7,8 @@ scale.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxepi.inference import streams
@@ -32,32 +34,52 @@ def draws_around(posterior: Posterior, maximum: Maximum, intervals: Intervals) -
 
     if noisy:
         posterior = posterior.with_tuned_particles(estimate, posterior.particles)
-    # Where the data set no limit, only a broad normal distribution keeps the draws from wandering off.
-    sds = abs(intervals.ends - estimate) / ROOT_AT_AN_END
-    broad = UNINFORMED_SD * posterior.priors.scales_at(estimate)
-    is_open = np.isinf(sds)
-    stretch = np.where(is_open, broad, sds) / np.sqrt(np.diag(maximum.covariance))
+    is_open = np.isinf(intervals.ends)
+    sds = np.where(is_open, _broad_sds(posterior, estimate), abs(intervals.ends - estimate) / ROOT_AT_AN_END)
+    stretch = sds / np.sqrt(np.diag(maximum.covariance))
     deviations = draws[: _WALKERS_WITH_NOISE if noisy else _DRAWS] - estimate
     walkers = estimate + deviations * np.where(deviations < 0, *stretch)
 
-    # An interval that is open only towards a bound has a finite width, over which the draws should spread evenly.
-    bounds = np.array([[prior.low, prior.high] for prior in posterior.priors.values()]).T
-    ends_at_a_bound = (is_open & np.isfinite(bounds) & ~is_open[::-1]).any(0)
-
     def log_densities(points: np.ndarray, step: int) -> np.ndarray:
-        beyond = np.where(np.where(points < estimate, *is_open), (points - estimate) / broad, 0)
-        log_slopes = [
-            own.constrain(column, NUMPY)[1] + 0 * column for own, column in zip(posterior.priors.values(), points.T)
-        ]
-        log_weights = np.where(ends_at_a_bound, np.transpose(log_slopes), -(beyond**2) / 2)
-        return posterior.filter(points, streams.walkers(step)).logliks + log_weights.sum(1)
+        logliks = posterior.filter(points, streams.walkers(step)).logliks
+        return logliks + _log_weights(posterior, estimate, is_open, points)
 
+    steps = _STEPS_WITH_NOISE if noisy else min(_STEPS * len(estimate), _MOST_STEPS)
+    return _walk(log_densities, walkers, maximum.covariance, steps, generator)
+
+
+def _broad_sds(posterior: Posterior, estimate: np.ndarray) -> np.ndarray:
+    """Return the standard deviation of each parameter on a side where the data set no limit."""
+    return UNINFORMED_SD * posterior.priors.scales_at(estimate)
+
+
+def _log_weights(posterior: Posterior, estimate: np.ndarray, is_open: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return what keeps each point from wandering off where an interval `is_open`, which is over (side, parameter).
+
+    That is a broad normal distribution. But an interval that is open only towards a bound has a finite width, over
+    which the draws spread evenly.
+    """
+    priors = posterior.priors
+    beyond = np.where(np.where(points < estimate, *is_open), (points - estimate) / _broad_sds(posterior, estimate), 0)
+    ends_at_a_bound = (is_open & np.isfinite(priors.bounds) & ~is_open[::-1]).any(0)
+    log_slopes = [own.constrain(column, NUMPY)[1] + 0 * column for own, column in zip(priors.values(), points.T)]
+    return np.where(ends_at_a_bound, np.transpose(log_slopes), -(beyond**2) / 2).sum(1)
+
+
+def _walk(
+    log_densities: Callable[[np.ndarray, int], np.ndarray],
+    walkers: np.ndarray,
+    covariance: np.ndarray,
+    steps: int,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Return the last places of walkers that take so many Metropolis steps on `log_densities(points, step)`."""
     values, visited = log_densities(walkers, 0), []
-    is_stranded = values < values.max() - 10 - 2 * len(estimate)  # off a narrow ridge, from where it would not return
+    is_stranded = values < values.max() - 10 - 2 * len(covariance)  # off a narrow ridge, from where it would not return
     substitutes = generator.choice(np.flatnonzero(~is_stranded), is_stranded.sum())
     walkers[is_stranded], values[is_stranded] = walkers[substitutes], values[substitutes]
-    for step in range(_STEPS_WITH_NOISE if noisy else min(_STEPS * len(estimate), _MOST_STEPS)):
-        proposals = walkers + _moves(walkers, maximum.covariance, generator)
+    for step in range(steps):
+        proposals = walkers + _moves(walkers, covariance, generator)
         proposed = log_densities(proposals, step + 1)
         accepted = proposed > values + np.log(generator.random(len(walkers)))
         walkers, values = np.where(accepted[:, None], proposals, walkers), np.where(accepted, proposed, values)

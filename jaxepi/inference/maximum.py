@@ -19,7 +19,7 @@ from jaxepi.inference.posterior.curvature import Curvature
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.search import curvature_at
 
-HIGHER = 0.01  # a point whose exact log-likelihood is this much higher shows that an estimate is no maximum
+_HIGHER = 0.01  # a point whose exact log-likelihood is this much higher shows that an estimate is no maximum
 _HIGHER_WITH_NOISE, _TOO_LOW_WITH_NOISE = 0.2, 1.0  # likewise, for a move and for a warning
 _ATTEMPTS = 4
 _PROBE_DISTANCES = np.array([0.03, 0.2, 1, 3])  # in standard errors
@@ -54,10 +54,10 @@ def checked_maximum(
     for attempt in range(_ATTEMPTS + 1):
         covariance = curvature_at(posterior, optima, with_prior=False).covariance
         point, gain = _search_without_gradients(posterior, optima.best_point, covariance)
-        if gain <= HIGHER or attempt == _ATTEMPTS:
+        if gain <= _HIGHER or attempt == _ATTEMPTS:
             break
         optima = optima.with_best(optimiser.maximise(f"{stage} {attempt + 1}", driver, point[None]))
-    findings = [Finding("not_a_maximum", (), {"gain": gain})] if gain > HIGHER else []
+    findings = [Finding("not_a_maximum", (), {"gain": gain})] if gain > _HIGHER else []
     return Maximum(optima, covariance, findings + optimiser.check_gradient(optima.best_point))
 
 
@@ -79,8 +79,8 @@ def _search_without_gradients(
         values = posterior.filter(point + moves, streams.PROBES).logliks
         best = int(values.argmax())
         rise = float(values[best] - values[0]) if best else 0.0
-        point, gain, idle = point + moves[best], gain + rise, 0 if rise > HIGHER / 10 else idle + 1
-        if idle == _IDLE_ROUNDS or gain <= HIGHER / 10:
+        point, gain, idle = point + moves[best], gain + rise, 0 if rise > _HIGHER / 10 else idle + 1
+        if idle == _IDLE_ROUNDS or gain <= _HIGHER / 10:
             break
         covariance = 0.7 * covariance + 0.5 * np.outer(moves[best], moves[best])
     return point, gain

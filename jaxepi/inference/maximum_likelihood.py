@@ -30,7 +30,8 @@ def checked_estimates(optimiser: Bfgs | If2, driver: Driver, optima: Optima) -> 
             break
         if is_last:
             gain = float(intervals.higher.values[0] - maximum.optima.values[maximum.optima.best])
-            maximum = maximum._replace(findings=[Finding("not_a_maximum", (), {"gain": gain})])
+            others = [finding for finding in maximum.findings if finding.kind != "not_a_maximum"]
+            maximum = maximum._replace(findings=[Finding("not_a_maximum", (), {"gain": gain}), *others])
         else:
             optima = maximum.optima.with_best(
                 optimiser.maximise(f"search {attempt + 1}", driver, intervals.higher.points)

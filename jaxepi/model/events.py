@@ -59,8 +59,13 @@ class Event:
 
     def expressions(self) -> list[Expr]:
         """Return every expression that the event evaluates."""
-        timing = [expr for expr in (*self.times, self.every, self.until, self.condition) if expr is not None]
-        return [*timing, *(value for _, value in self.assignments), *(entry.share for entry in self.transfers)]
+        conditions = [] if self.condition is None else [self.condition]
+        changes = [*(value for _, value in self.assignments), *(entry.share for entry in self.transfers)]
+        return [*self.timing(), *conditions, *changes]
+
+    def timing(self) -> list[Expr]:
+        """Return the expressions of its times, of its interval and of its end."""
+        return [expr for expr in (*self.times, self.every, self.until) if expr is not None]
 
     @property
     def compartments(self) -> set[int]:

@@ -8,7 +8,7 @@ import pytest
 import jaxepi
 from jaxepi import ModelError
 from jaxepi.inference.checkpoint import FitCheckpoint
-from tests.fixtures.fits import ARRIVALS, CASES, FITS, FOLDER, POSTERIOR
+from tests.fixtures.fits import ARRIVALS, CASES, FITS, FOLDER, POSTERIOR, TESTED
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
 
@@ -22,6 +22,14 @@ def test_a_saved_estimate_opens():
     found = jaxepi.open_fit(FOLDER / "format1_fit.nc")
     assert found.params["rate"] == pytest.approx(8, rel=1e-5) and found.draws.shape == (1000, 1)
     assert found.forecast(9).mean.sel(time=9, variable="X") == pytest.approx(9 * found.draws["rate"].mean())
+
+
+def test_a_saved_fit_opens_with_the_columns_that_its_observations_read():
+    found = jaxepi.open_fit(FOLDER / "format1_fit_with_columns.nc")  # every share is a quarter
+    assert found.params["rate"] == pytest.approx(16, rel=1e-5) and found.model.observations == TESTED.observations
+    with pytest.warns(jaxepi.JaxepiWarning, match="keeps its last value"):
+        cases = found.forecast(9, save_every=1, paths=4000).to_xarray().sel(time=9, variable="cases")
+    assert abs(cases["mean"] - found.draws["rate"].mean() / 4) < 4 * cases["sem"]
 
 
 def test_a_saved_posterior_opens():

@@ -30,7 +30,7 @@ _SETTINGS = (
     *("noise", "t_end", "dt", "brownian_dt", "seed", "antithetic"),
     *("variables", "outcomes", "quantiles", "covariance", "dtype"),
 )
-_TABLES_LEFT_OUT = (*TEXTS, "start", "priors", "scenarios", "run", "disease")  # any other table of the model counts
+_TABLES_LEFT_OUT = (*TEXTS, "start", "day_zero", "priors", "scenarios", "run", "disease")  # any other table counts
 _ORDERED_TABLES = ("compartments", "flows", "derivatives", "noise")  # their order decides the random numbers
 _ENTRY_NAMES = {
     "compartments": "the start of",
@@ -110,7 +110,6 @@ def _settings_and_model(settings: Settings) -> dict[str, object]:
     """Return the values of the entries that describe the settings and the model's tables, without its prose."""
     tables = settings.model.to_dict()
     tables["parameters"] = dict(settings.model.parameters)  # a matrix as it was given, however it is held
-    tables.pop("day_zero", None)  # a run reads only the inputs' times
     record = settings.record()
     values = {name: record[name] for name in _SETTINGS}
     values |= _optional_settings(settings)

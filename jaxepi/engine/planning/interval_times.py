@@ -32,7 +32,7 @@ def interval_times(clock: Clock, time: TimeSettings) -> IntervalTimes:
     if not clock.length:
         return IntervalTimes(np.append(time.t_start, closes)[:-1], closes)
     stops = np.append(time.t_start, closes)
-    return IntervalTimes(snapped(closes - clock.length, stops, INTERVAL_ROUNDING * clock.length), closes)
+    return IntervalTimes(_snapped(closes - clock.length, stops, INTERVAL_ROUNDING * clock.length), closes)
 
 
 def with_room_for_overlaps(clocks: tuple[Clock, ...], time: TimeSettings) -> tuple[Clock, ...]:
@@ -53,7 +53,7 @@ def with_room_for_overlaps(clocks: tuple[Clock, ...], time: TimeSettings) -> tup
     return tuple(counted)
 
 
-def snapped(times: np.ndarray, stops: np.ndarray, tolerance: float) -> np.ndarray:
+def _snapped(times: np.ndarray, stops: np.ndarray, tolerance: float) -> np.ndarray:
     """Return the times, with each that is within `tolerance` of one of the sorted `stops` moved onto it."""
     nearest = stops[np.minimum(np.searchsorted(stops, times - tolerance), len(stops) - 1)]
     return np.where(abs(nearest - times) <= tolerance, nearest, times)

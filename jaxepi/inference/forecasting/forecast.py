@@ -20,7 +20,7 @@ from jaxepi.inference import streams
 from jaxepi.inference.filters.bootstrap import ParticleFilters, side_by_side
 from jaxepi.inference.filters.genealogy import Genealogy
 from jaxepi.inference.forecasting.scenarios import Scenarios, read_forecast_scenarios
-from jaxepi.inference.forecasting.times import future_times
+from jaxepi.inference.forecasting.times import FutureTimes, future_times
 from jaxepi.inference.forecasting.too_late import differs, moves_a_past_switch
 from jaxepi.inference.posterior.problem import InferenceProblem
 from jaxepi.model.checks import whole_number
@@ -68,15 +68,7 @@ def forecast(
         chosen = draws.iloc[np.linspace(0, len(draws) - 1, math.ceil(paths / paths_per_filter)).round().astype(int)]
         fitted = {str(name): chosen[name].to_numpy() for name in chosen}
         scenarios = read_forecast_scenarios(problem.model, given.get("scenarios"), fitted, problem.data.times[-1])
-    every_value = [scenarios.fitted, *scenarios.changed.values()]
-    rows = {name: np.concatenate([own[name] for own in every_value]) for name in scenarios.fitted}
-    problem = replace(
-        problem,
-        model=scenarios.model,
-        varied=Draws("the fit's", rows=rows, checked=False),
-        future=future.saves,
-        observe_every=future.observe_every,
-    )
+    problem = _with_forecast(problem, scenarios, future)
     if "seed" in given:
         problem = problem.with_run(seed=given["seed"])
 
@@ -95,21 +87,43 @@ def forecast(
     runs = {name: _run(filters, changed) for name, changed in (scenarios.changed or {"": scenarios.fitted}).items()}
     with located(place):
         _check_that_scenarios_act(filters, scenarios, runs)
-    end = problem.data.times[-1]
+    for message in _moved_switches(scenarios, problem.data.times[-1]):
+        warn(f"{place}: {message}")
+    return _result(builder, list(runs.values()), len(problem.density.variables), paths)
+
+
+def _with_forecast(problem: InferenceProblem, scenarios: Scenarios, future: FutureTimes) -> InferenceProblem:
+    """Return the problem whose run goes on past the data, and whose paths may take the values of any scenario."""
+    every_value = [scenarios.fitted, *scenarios.changed.values()]
+    rows = {name: np.concatenate([own[name] for own in every_value]) for name in scenarios.fitted}
+    return replace(
+        problem,
+        model=scenarios.model,
+        varied=Draws("the fit's", rows=rows, checked=False),
+        future=future.saves,
+        observe_every=future.observe_every,
+    )
+
+
+def _moved_switches(scenarios: Scenarios, end: float) -> Iterator[str]:
+    """Yield a warning for each scenario that would have moved a switch in time before the data's `end`."""
     for name, changed in scenarios.changed.items():
         for parameter in moves_a_past_switch(scenarios.model, scenarios.fitted, changed, end):
-            warn(
-                f"{place}: scenario {quote(name)} moves a switch at {parameter} into or out of the data. It holds only "
+            yield (
+                f"scenario {quote(name)} moves a switch at {parameter} into or out of the data. It holds only "
                 f"from t = {end:g} on, and the past stays as it was fitted."
             )
-    first = len(problem.density.variables)
-    reported = np.s_[:, first : first + len(outputs.variables), ..., :paths]
-    builder.add_saves(np.stack([run.saves for run in runs.values()], -2)[reported])
-    builder.add_outcomes(np.stack([run.outcomes for run in runs.values()], -2)[..., :paths])
-    trajectories = [run.trajectories for run in runs.values() if run.trajectories is not None]
+
+
+def _result(builder: ResultBuilder, runs: list[_ForecastPaths], first_variable: int, paths: int) -> Result:
+    """Return the result of so many `paths` of each scenario's run. Its variables begin at `first_variable`."""
+    reported = np.s_[:, first_variable : first_variable + len(builder.settings.outputs.variables), ..., :paths]
+    builder.add_saves(np.stack([run.saves for run in runs], -2)[reported])
+    builder.add_outcomes(np.stack([run.outcomes for run in runs], -2)[..., :paths])
+    trajectories = [run.trajectories for run in runs if run.trajectories is not None]
     if trajectories:
         builder.keep(np.stack(trajectories, -2)[reported])
-    return builder.result(next(iter(runs.values())).backend)
+    return builder.result(runs[0].backend)
 
 
 def _result_builder(
@@ -200,7 +214,10 @@ def _run_group(filters: _Filters, running: ParticleFilters, kept: np.ndarray, af
 
 
 def _check_that_scenarios_act(filters: _Filters, scenarios: Scenarios, runs: Mapping[str, _ForecastPaths]) -> None:
-    """Refuse a scenario that changes nothing because its time has passed. Warn of any other that does."""
+    """Warn of a scenario whose paths are those of the fitted values.
+
+    Raise ModelError instead if its values would have changed the past, as it has then come too late to act.
+    """
     changes = {name: differs(scenarios.fitted, changed) for name, changed in scenarios.changed.items()}
     if not any(changes.values()):
         return

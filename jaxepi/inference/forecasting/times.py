@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxepi.engine import checked_observe_every, save_times
 from jaxepi.errors import ModelError, located
+from jaxepi.inference.posterior.intervals import ROUNDING, SAME_SPACING
 from jaxepi.inference.posterior.problem import InferenceProblem
 from jaxepi.model.checks import positive_number
 from jaxepi.model.times import Time, read_time, read_times
-
-_ROUNDING, _ALIKE = 1e-6, 0.15  # as shares of the gap between rows
 
 
 class FutureTimes(NamedTuple):
@@ -49,9 +48,9 @@ def future_times(problem: InferenceProblem, t_end: Time | None, given: Mapping[s
     if "observe_every" in given:
         with located("observe_every"):
             observe_every = checked_observe_every(given["observe_every"], every)
-    elif gap > 0 and np.diff(future, prepend=last).max() > _longest_usual_gap(problem, gap) * (1 + _ROUNDING):
+    elif gap > 0 and np.diff(future, prepend=last).max() > _longest_usual_gap(problem, gap) * (1 + ROUNDING):
         observe_every = gap
-    rows_are_uneven = np.mean(abs(np.diff(problem.data.times, append=last + gap) - gap) <= _ALIKE * gap) <= 0.5
+    rows_are_uneven = np.mean(abs(np.diff(problem.data.times, append=last + gap) - gap) <= SAME_SPACING * gap) <= 0.5
     if rows_are_uneven and "save_every" not in given:  # no length is then the usual one, for a count to fall short of
         every = None
     return FutureTimes(future, every, observe_every)
@@ -68,4 +67,4 @@ def _usual_gap(problem: InferenceProblem, end: float) -> float:
 def _longest_usual_gap(problem: InferenceProblem, gap: float) -> float:
     """Return the longest time between rows that is still like the usual `gap`, as 31 days are like 30."""
     gaps = np.diff(problem.data.times)
-    return float(gaps[gaps < (1 + _ALIKE) * gap].max(initial=gap))
+    return float(gaps[gaps < (1 + SAME_SPACING) * gap].max(initial=gap))

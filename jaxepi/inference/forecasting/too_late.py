@@ -11,10 +11,10 @@ from jaxepi.errors import ModelError
 from jaxepi.model import Model
 from jaxepi.model.checks import positive_number
 from jaxepi.model.events import Event
-from jaxepi.model.expressions.evaluate import COMPARISONS, from_parameters
+from jaxepi.model.expressions.evaluate import COMPARISONS
 from jaxepi.model.expressions.graph import TIME, Expr, find, number, substitute, walk
 from jaxepi.model.strata.lists import without_subscript
-from jaxepi.model.variation.targets import targets_of, varied_values
+from jaxepi.model.variation.targets import evaluator_over_points, targets_of, varied_values
 
 _TIMES_TRIED = 100  # over the data, at which a condition is compared
 _SAME_TIME = 1e-10  # as a share of the times
@@ -32,7 +32,7 @@ def refuse_spent_parameters(model: Model, fitted: PathParameters, changed: PathP
     still_to_come = [
         event
         for event in declared.events
-        if names & _parameters_in(_timing(event)) or not _is_over(model, event, changed, end)
+        if names & _parameters_in(event.timing()) or not _is_over(model, event, changed, end)
     ]
     read_later = _parameters_in(
         [
@@ -65,7 +65,7 @@ def events_moved_to_the_end(
     moved, slack = {}, _SAME_TIME * time_scale(model, end)
     names = set(map(without_subscript, differs(fitted, changed)))
     for position, event in enumerate(model.declared.events):
-        if not names & _parameters_in(_timing(event)):
+        if not names & _parameters_in(event.timing()):
             continue
         before, after = _firings(model, event, fitted, end), _firings(model, event, changed, end)
         at_the_end = np.zeros(len(before), bool)
@@ -134,13 +134,7 @@ def _evaluated(model: Model, expr: Expr, values: PathParameters) -> np.ndarray:
     filters = len(next(iter(values.values())))
     read = {name: column for name, column in values.items() if without_subscript(name) in _parameters_in([expr])}
     by_filter = varied_values(read, targets_of(read, model.declared.numbers), model.values())
-    shared = {name: value[..., None] for name, value in model.values().items()}
-    own = {name: np.moveaxis(value, 0, -1) for name, value in by_filter.items()}
-    return np.broadcast_to(from_parameters(np, shared | own)(expr), filters)
-
-
-def _timing(event: Event) -> list[Expr]:
-    return [expr for expr in (*event.times, event.every, event.until) if expr is not None]
+    return np.broadcast_to(evaluator_over_points(model.values(), by_filter)(expr), filters)
 
 
 def _parameters_in(exprs: Iterable[Expr]) -> set[str]:

@@ -10,21 +10,19 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from jaxepi.errors import quote, warn
+from jaxepi.errors import quote
 from jaxepi.inference.findings import Finding
 from jaxepi.inference.posterior.data import ObservedData
 from jaxepi.model import Model
 from jaxepi.model.observations import SINCE_THE_ROW_BEFORE
 
-_ROUNDING = 1e-6  # as a share of an interval
-_SAME_SPACING = 0.15  # gaps within this share of each other are even, as months are
+ROUNDING = 1e-6  # as a share of an interval
+SAME_SPACING = 0.15  # gaps within this share of each other are even, as months are
 _EVEN_SHARE = 0.66  # of the intervals, that have one length in rows that are called evenly spaced
 _LONG_GAP, _LONG_FIRST_INTERVAL = 1.5, 2.0  # as multiples of the usual gap
 _UNLIKE_ZERO = 10  # a count this large seldom has zeros on both sides by chance
-_MOST_LOST = 0.25  # the share of a running total's values that may go unused without a warning
 _FEWEST_RISES = 14  # of a series that is called long
 _RISES_PER_FALL = 20  # a running total falls now and then, when it is corrected
-_RISES_TO_COMPARE = 7  # with the first value of a running total
 
 
 def check_intervals(model: Model, data: ObservedData, running_totals: Collection[str]) -> list[Finding]:
@@ -54,7 +52,7 @@ def check_intervals(model: Model, data: ObservedData, running_totals: Collection
 Sign = tuple[str, dict[str, float]] | None  # the kind of a finding, and its figures
 
 
-def _filled_rows(values: np.ndarray) -> Iterator[np.ndarray]:
+def filled_rows(values: np.ndarray) -> Iterator[np.ndarray]:
     """Yield, for each cell of an observation, the rows at which it has a value."""
     for column in values.T:
         yield np.flatnonzero(~np.isnan(column))
@@ -65,12 +63,12 @@ def _usual_gap(gaps: np.ndarray) -> float | None:
     if not len(gaps):
         return None
     usual = float(np.quantile(gaps, 0.5, method="lower"))
-    return usual if np.mean(abs(gaps - usual) <= _SAME_SPACING * usual) > 0.5 else None
+    return usual if np.mean(abs(gaps - usual) <= SAME_SPACING * usual) > 0.5 else None
 
 
 def _sparse_column(times: np.ndarray, values: np.ndarray, t_start: float) -> Sign:
     """Look for counts that cover the blank rows before them, which `total(flow)` does not."""
-    for cell, rows in enumerate(_filled_rows(values)):
+    for cell, rows in enumerate(filled_rows(values)):
         skipped = np.diff(rows) - 1
         if not len(skipped) or (len(skipped) == 1 and skipped[0] < 3):
             continue
@@ -78,7 +76,7 @@ def _sparse_column(times: np.ndarray, values: np.ndarray, t_start: float) -> Sig
         usual = _usual_gap(gaps)
         if usual:
             # A missed report leaves a longer gap. A row inside one of the usual length belongs to another column.
-            is_usual = abs(np.diff(times[rows], prepend=t_start) - usual) <= _SAME_SPACING * usual
+            is_usual = abs(np.diff(times[rows], prepend=t_start) - usual) <= SAME_SPACING * usual
             if (is_usual & (np.append((times[: rows[0]] > t_start).sum(), skipped) > 0)).any():
                 return "sparse_column", {"length": usual}
         elif (
@@ -123,12 +121,12 @@ def _gap(times: np.ndarray, values: np.ndarray, t_start: float) -> Sign:
     if not len(gaps):
         return None
     usual = _usual_gap(gaps) or float(gaps.min())
-    is_usual = abs(np.diff(times, prepend=t_start) - usual) <= _SAME_SPACING * usual  # for each row
+    is_usual = abs(np.diff(times, prepend=t_start) - usual) <= SAME_SPACING * usual  # for each row
     after_gaps = 1 + np.flatnonzero((gaps > _LONG_GAP * usual) & ~np.isnan(values[1:]).all(1))
     if not len(after_gaps):
         return None
     is_even = is_usual.sum() >= max(_EVEN_SHARE * (len(gaps) + is_usual[0]), 3)
-    are_multiples = np.allclose(gaps / usual, np.round(gaps / usual), atol=_ROUNDING)
+    are_multiples = np.allclose(gaps / usual, np.round(gaps / usual), atol=ROUNDING)
     if not (is_even or (are_multiples and _are_like_their_neighbours(times, values, after_gaps, is_usual, usual))):
         return None
     return "gap", {"time": float(times[after_gaps[0]]), "gap": float(gaps[after_gaps[0] - 1]), "length": usual}
@@ -155,14 +153,14 @@ def _long_first_interval(times: np.ndarray, values: np.ndarray, t_start: float) 
         return None
     gaps = np.diff(times)
     usual = _usual_gap(gaps) or float(gaps.max())
-    if times[0] - t_start <= _LONG_FIRST_INTERVAL * usual * (1 + _ROUNDING):
+    if times[0] - t_start <= _LONG_FIRST_INTERVAL * usual * (1 + ROUNDING):
         return None
     return "long_first_interval", {"gap": float(times[0] - t_start), "length": usual}
 
 
 def _before_the_start(times: np.ndarray, values: np.ndarray, length: float, t_start: float) -> Sign:
     """Look for a count whose interval begins before the run does. One at the very start is impossible anyway."""
-    is_early = (times - length * (1 - _ROUNDING) < t_start) & (times > t_start) & (values > 0).any(1)
+    is_early = (times - length * (1 - ROUNDING) < t_start) & (times > t_start) & (values > 0).any(1)
     if not is_early.any():
         return None
     time = float(times[is_early][0])
@@ -170,50 +168,8 @@ def _before_the_start(times: np.ndarray, values: np.ndarray, length: float, t_st
 
 
 def _never_falls(values: np.ndarray) -> Sign:
-    changes = [np.diff(values[rows, cell]) for cell, rows in enumerate(_filled_rows(values))]
+    changes = [np.diff(values[rows, cell]) for cell, rows in enumerate(filled_rows(values))]
     rises, falls = [int((own > 0).sum()) for own in changes], sum(int((own < 0).sum()) for own in changes)
     if max(rises) < _FEWEST_RISES or falls * _RISES_PER_FALL > sum(rises):
         return None
     return "never_falls", {}
-
-
-def rises_over_intervals(
-    times: np.ndarray, totals: np.ndarray, length: float, t_start: float, subject: str
-) -> np.ndarray:
-    """Return what running totals over (row, cell) add in each row's interval, or NaN where its start has no total.
-
-    An interval is `length` long, or else begins at the row before. Totals are taken to be 0 at `t_start`, unless the
-    first is too large for that. A warning, which begins with `subject`, then says so.
-    """
-    if length == SINCE_THE_ROW_BEFORE:
-        starts, slack = np.append(t_start, times[:-1]), 0.0
-    else:
-        starts, slack = times - length, _ROUNDING * length
-    row_at_start = np.minimum(np.searchsorted(times, starts - slack), len(times) - 1)
-    has_row = (abs(times[row_at_start] - starts) <= slack) & (row_at_start < np.arange(len(times)))
-    rises = np.where(has_row[:, None], totals - totals[row_at_start], np.nan)
-    could_be_used = ~np.isnan(totals) & (starts >= times[0] - slack)[:, None]
-    lost = int((could_be_used & np.isnan(rises)).sum())
-    if lost > max(_MOST_LOST * could_be_used.sum(), 1) and (lost < could_be_used.sum() or length):
-        warn(f"{subject} has no value one interval before {lost:,} of its others, so those were left out.")
-
-    from_the_start = np.flatnonzero(~has_row & (starts <= t_start + slack) & (times > t_start))
-    has_total_at_start = (times[0] <= t_start) & (totals[0] > 0)
-    began_earlier = has_total_at_start | _first_is_too_large(times, totals, t_start)
-    rises[from_the_start] = np.where(began_earlier, np.nan, totals[from_the_start])
-    if (began_earlier & ~has_total_at_start & (totals[from_the_start] > 0).any(0)).any():
-        warn(f"{subject} is so large at first that it must have begun earlier, so its first value was left out.")
-    return rises
-
-
-def _first_is_too_large(times: np.ndarray, totals: np.ndarray, t_start: float) -> np.ndarray:
-    """Return, for each cell, whether its first total is far more than its next rises would make since `t_start`."""
-    verdicts = []
-    for cell, rows in enumerate(_filled_rows(totals)):
-        early_times, early = times[rows[: _RISES_TO_COMPARE + 1]], totals[rows[: _RISES_TO_COMPARE + 1], cell]
-        if len(early) < 2:
-            verdicts.append(False)
-            continue
-        most_likely = max(np.max(np.diff(early) / np.diff(early_times)), 0) * max(early_times[0] - t_start, 0)
-        verdicts.append(early[0] > 2 * most_likely + 3 * np.sqrt(most_likely + 1))
-    return np.array(verdicts)

@@ -113,6 +113,11 @@ class Priors(dict[str, Prior]):
         """The names of the fitted parameters."""
         return list(self)
 
+    @property
+    def bounds(self) -> np.ndarray:
+        """The lowest and the highest values that the priors allow, over (side, parameter)."""
+        return np.array([[prior.low, prior.high] for prior in self.values()]).T
+
     def constrain(self, points: Numeric, library: ArrayLibrary = NUMPY) -> dict[str, Numeric]:
         """Return the values of each parameter at the points."""
         with np.errstate(over="ignore"):

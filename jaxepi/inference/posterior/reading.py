@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxepi.errors import ModelError, located, quote, require_known, warn
 from jaxepi.inference.posterior.data import ObservedData
-from jaxepi.inference.posterior.intervals import rises_over_intervals
+from jaxepi.inference.posterior.rises import rises_over_intervals
 from jaxepi.model import Model
 from jaxepi.model.inputs import day_zero_of
 from jaxepi.model.observations import SINCE_THE_ROW_BEFORE

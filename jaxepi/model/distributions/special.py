@@ -20,7 +20,7 @@ LOG_ROOT_TWO_PI = math.log(math.tau) / 2
 AS_GOOD_AS_INFINITE = 1e100  # for a size or for degrees of freedom
 
 _LARGE_COUNT = 1000  # below it the textbook formula is good to 1e-12, and is quicker
-_LARGE = 15  # from here on the series below are good to 1e-13
+_LARGE = 15  # from here on `_HALF_STEP_SERIES` is good to 1e-13
 _STIRLING_SERIES = (1 / 12, -1 / 360)  # in 1 / x², after a factor of 1 / x
 _HALF_STEP_SERIES = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336)  # likewise
 _FAR_TAIL = -20  # of the standard normal distribution

@@ -15,7 +15,8 @@ from jaxepi.model.distributions import Quantile, quantile_function
 from jaxepi.model.model import Model
 from jaxepi.model.strata.lists import without_subscript
 from jaxepi.model.times import dates_to_times
-from jaxepi.model.variation.samples import columns_from_table, columns_from_xarray
+from jaxepi.model.variation.sample_arrays import columns_from_xarray
+from jaxepi.model.variation.samples import columns_from_table
 from jaxepi.tables.columns import is_path, title_of
 from jaxepi.tables.samples import open_posterior
 
@@ -30,7 +31,8 @@ class Draws:
         record: What a result's settings say of them.
         quantiles: The quantile function of each value that has a distribution.
         rows: The column of each value that comes from a table. Path i takes row i, starting again after the last.
-        checked: Whether impossible values are refused before the run. Otherwise their paths fail, as a fit's may.
+        checked: Whether they are a user's, whose impossible values are refused before the run. Otherwise they only
+            show the range of the values that a fit or a filter will give each path, and a path may fail.
         in_turn: How many of the first paths take the rows in their order. None stands for all. Later paths take them
             shuffled, so that a run that uses only some has a fair sample.
         seed: That of the shuffle.

@@ -1,4 +1,4 @@
-"""A sampler's draws, such as Stan's or PyMC's, as columns that are named after a model's parameters and starts.
+"""A table of a sampler's draws, such as Stan's, as columns that are named after a model's parameters and starts.
 
 Each column holds one number for each draw. A value over strata has a column for each, named as in "beta[age=65+]".
 """
@@ -14,43 +14,22 @@ import numpy as np
 
 from jaxepi.aliases import PlainData, ThirdPartyData
 from jaxepi.errors import ModelError, located, quote
-from jaxepi.model.checks import number_list
 from jaxepi.model.model import Model
-from jaxepi.model.strata.lists import Strata, split_subscript, without_subscript
-from jaxepi.model.strata.matching import GivenAxis, match_axes
+from jaxepi.model.strata.lists import Strata, without_subscript
 from jaxepi.model.strata.values import Over, is_matrix, over_of
 from jaxepi.tables.samples import read_samples
 
-_SAMPLE_DIMS = ("chain", "draw", "sample")
 _INDEXED = re.compile(r"(\w+)(?:\[(.+)\]|\.(\d+(?:\.\d+)*)\.?)")  # as in beta[1], beta[65+], beta.1 or beta.1.
 
 
 def columns_from_table(source: ThirdPartyData, model: Model) -> dict[str, np.ndarray]:
     """Return the columns of a file or a DataFrame whose headings name a parameter or a start."""
-    entries = _entries(model)
+    entries = entries_of(model)
     names_for_headings = partial(_names_for_headings, model, entries)
     return read_samples(source, [*entries, *model.derived], names_for_headings, model.strata)
 
 
-def columns_from_xarray(posterior: ThirdPartyData, model: Model) -> dict[str, np.ndarray]:
-    """Return the variables of a Dataset that name a parameter or a start, with one chain after another."""
-    entries, strata = _entries(model), model.declared.scope.strata
-    columns: dict[str, np.ndarray] = {}
-    for name in posterior.data_vars:
-        whole, subscript = split_subscript(str(name))
-        if whole in entries and subscript is not None:  # as a fit names one stratum
-            with located(quote(name)):
-                strata.select(subscript)  # which checks the labels
-                (columns[name],) = _columns_of_variable(name, posterior[name], strata, ()).values()
-        elif name in entries and not _is_trajectory(model, name, _shape_of_a_draw(posterior[name])):
-            with located(quote(name)):
-                columns |= _columns_of_variable(name, posterior[name], strata, over_of(entries[name], strata))
-    if not columns:
-        raise ModelError(f"no variable is named after a parameter. Choose from: {', '.join(list(entries)[:20])}.")
-    return columns
-
-
-def _entries(model: Model) -> dict[str, PlainData]:
+def entries_of(model: Model) -> dict[str, PlainData]:
     """Return each parameter and start as the model's tables hold it."""
     return {**{name: model.declared.numbers.entries[name] for name in model.parameters}, **model.compartments}
 
@@ -107,7 +86,7 @@ def _names_in_array(model: Model, name: str, over: Over, indices_by_heading: dic
     are_numbers = all(index.isdecimal() for indices in all_indices for index in indices)
     if are_numbers and len(set(map(len, all_indices))) == 1:
         numbers = np.array(all_indices, int)
-        if numbers.min() == 1 and _is_trajectory(model, name, numbers.max(0)):
+        if numbers.min() == 1 and is_trajectory(model, name, numbers.max(0)):
             return {}
         in_brackets = all("[" in heading for heading in indices_by_heading)
         subscripts = _subscripts_by_position(name, numbers, over, strata, may_be_labels=in_brackets)
@@ -152,34 +131,9 @@ def _subscripts_by_position(
     return None
 
 
-def _shape_of_a_draw(variable: ThirdPartyData) -> list[int]:
-    return [size for dim, size in variable.sizes.items() if dim not in _SAMPLE_DIMS]
-
-
-def _is_trajectory(model: Model, name: str, shape: Sequence[int] | np.ndarray) -> bool:
+def is_trajectory(model: Model, name: str, shape: Sequence[int] | np.ndarray) -> bool:
     """Return whether an array of this shape, named after a compartment, holds its course in time and not its start."""
     if name not in model.compartments or max(shape, default=1) == 1:
         return False
     sizes = [len(labels) for labels in model.strata.values()]
     return len(shape) > len(sizes) or max(shape) > max(sizes)
-
-
-def _columns_of_variable(name: str, variable: ThirdPartyData, strata: Strata, usual: Over) -> dict[str, np.ndarray]:
-    """Return the columns of one DataArray. The model has this value over the `usual` lists."""
-    sample_dims = [dim for dim in _SAMPLE_DIMS if dim in variable.dims]
-    if not sample_dims:
-        raise ModelError('it needs the dimensions "chain" and "draw".')
-    array = variable.transpose(*sample_dims, ...)
-    dims, shape = array.dims[len(sample_dims) :], array.shape[len(sample_dims) :]
-    if not dims:
-        return {name: number_list(array.values.ravel())}
-
-    # Matching the columns' numbers to the strata shows which column each stratum has.
-    column_numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape)
-    axes = [GivenAxis(dim, array[dim].values.tolist()) for dim in dims]
-    columns, over = match_axes(column_numbers, axes, strata, None, usual)
-    values = number_list(array.values.ravel()).reshape(-1, column_numbers.size)
-    if is_matrix(over):
-        raise ModelError("this is a matrix. Draw a number that multiplies it.")
-    subscripts = product(*([f"{key}={label}" for label in strata.lists[key]] for key in over))
-    return {f"{name}[{', '.join(terms)}]": values[:, column] for terms, column in zip(subscripts, np.ravel(columns))}

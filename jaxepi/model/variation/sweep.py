@@ -16,11 +16,10 @@ from jaxepi.errors import ModelError, located, quote, require_known
 from jaxepi.model.checks import distinct_numbers, refuse_derived, table
 from jaxepi.model.declarations import Declarations
 from jaxepi.model.events import ROUNDING, Event
-from jaxepi.model.expressions.evaluate import from_parameters
 from jaxepi.model.expressions.graph import Expr, find, node
 from jaxepi.model.schema import RESERVED
 from jaxepi.model.strata.lists import without_subscript
-from jaxepi.model.variation.targets import Target, varied_values
+from jaxepi.model.variation.targets import Target, evaluator_over_points, varied_values
 from jaxepi.tables import read_design
 
 if TYPE_CHECKING:
@@ -135,10 +134,7 @@ class Points:
 
         The last axis of its answer is over the points, or has length 1 if the formula reads nothing that is swept.
         """
-        shared = {name: value[..., None] for name, value in values.items()}
-        swept = {name: np.moveaxis(value, 0, -1) for name, value in self.swept_values(values).items()}
-        evaluate = from_parameters(np, {**shared, **swept})
-        return lambda expr: np.atleast_1d(evaluate(expr))
+        return evaluator_over_points(values, self.swept_values(values))
 
     def check(self, declared: Declarations, values: Mapping[str, np.ndarray]) -> None:
         """Raise ModelError if a start, a lag, a move or an event has an impossible number at any point."""

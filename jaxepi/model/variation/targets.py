@@ -5,7 +5,7 @@ A sweep and the draws each come as columns with such names, and a row for each p
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ import numpy as np
 from jaxepi.aliases import PlainData
 from jaxepi.errors import ModelError, located, quote
 from jaxepi.model.checks import finite_number
+from jaxepi.model.expressions.evaluate import from_parameters
+from jaxepi.model.expressions.graph import Expr
 from jaxepi.model.expressions.parser import start_key
 from jaxepi.model.numeric_values import NumericValues
 from jaxepi.model.strata.lists import Strata, split_subscript, without_subscript
@@ -160,3 +162,16 @@ def _lists_in_scenarios(entry: PlainData, in_scenarios: Sequence[PlainData], str
             raise ModelError("it must be a matrix over the same list in every scenario, or in none.")
         lists.update(strata.lists if isinstance(other, str) else other_over)
     return lists
+
+
+def evaluator_over_points(
+    values: Mapping[str, np.ndarray], varied: Mapping[str, np.ndarray]
+) -> Callable[[Expr], np.ndarray]:
+    """Return a function that evaluates a formula of parameters, with the points along the last axis of its answer.
+
+    The parameters have the model's `values`, except for the `varied` ones, whose first axis is over the points.
+    """
+    shared = {name: value[..., None] for name, value in values.items()}
+    own = {name: np.moveaxis(value, 0, -1) for name, value in varied.items()}
+    evaluate = from_parameters(np, shared | own)
+    return lambda expr: np.atleast_1d(evaluate(expr))
