@@ -47,6 +47,7 @@ from jaxepi.model.times import read_time
 @click.option("--chains", type=int, help="How many chains sample the posterior.")
 @click.option("--draws", type=int, help="How many draws each chain keeps.")
 @click.option("--warmup", type=int, help="How many draws tune each chain first.")
+@click.option("--target-accept", type=float, help="The share of its proposals that a chain is tuned to accept.")
 @click.option("--floor", type=float, default=0.0, help="What to add to each row's likelihood.")
 @scheme_option
 @dt_option

@@ -3,22 +3,26 @@
     To                                         Use
     check the arguments of a run               resolve_settings, which gives Settings; named_outcomes; save_times
     run an ensemble to its end                 simulate, or simulate_with for arguments in a mapping
-    steer paths from save to save              EnsembleRunner and its Ensembles, and ResultBuilder to sum them up
+    run particle filters                       EnsembleRunner and its Ensembles, and ResultBuilder to sum them up
     differentiate a run                        DifferentiablePath, and solve for users
+    loop on a likelihood's gradient            LikelihoodGradient, and Stream for a sampler's random numbers
     ask about a run without running it         check_run, checked_step, cancelling_terms, paths_per_tile, ...
     keep a checkpoint                          claim_checkpoint, and fingerprint_of, which gives a Fingerprint
-    reach a cluster                            connect, check_executor
+    reach a cluster                            connect, check_executor, on_cluster
     map a function of one point over many      Pointwise
 
 Below this interface, `planning` turns settings into a plan of tiles, `kernel` states one path's step in pure JAX,
 `backends` compile it, `execution` runs the tiles and merges them, and `accuracy` chooses the step and the paths.
 """
 
+from jaxepi.engine.backends.filters import Filtered, Swarm
 from jaxepi.engine.differentiable import DifferentiablePath
-from jaxepi.engine.ensemble import Ensemble, EnsembleRunner, PathParameters
+from jaxepi.engine.ensemble import Ensemble, EnsembleRunner, PathParameters, Walk
 from jaxepi.engine.execution.checkpoint import claim_checkpoint
-from jaxepi.engine.execution.executors import check_executor, connect
+from jaxepi.engine.execution.executors import check_executor, connect, on_cluster
 from jaxepi.engine.execution.fingerprint import Fingerprint
+from jaxepi.engine.gradients import LikelihoodGradient, RunLoop, ValueAndGradient
+from jaxepi.engine.kernel.random import Stream, key_from_seed
 from jaxepi.engine.planning.arguments import checked_observe_every, named_outcomes, resolve_settings
 from jaxepi.engine.planning.schedule import save_times
 from jaxepi.engine.planning.settings import Settings
@@ -42,11 +46,18 @@ __all__ = [
     "DifferentiablePath",
     "Ensemble",
     "EnsembleRunner",
+    "Filtered",
     "Fingerprint",
+    "LikelihoodGradient",
     "PathParameters",
     "Pointwise",
     "ResultBuilder",
+    "RunLoop",
     "Settings",
+    "Stream",
+    "Swarm",
+    "ValueAndGradient",
+    "Walk",
     "cancelling_terms",
     "check_executor",
     "check_run",
@@ -55,8 +66,10 @@ __all__ = [
     "claim_checkpoint",
     "connect",
     "fingerprint_of",
+    "key_from_seed",
     "matrices_per_tile",
     "named_outcomes",
+    "on_cluster",
     "paths_per_tile",
     "resolve_settings",
     "save_times",

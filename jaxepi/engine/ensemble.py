@@ -1,7 +1,7 @@
-"""Paths that a caller steers: start them, advance them from save to save, read them, and reorder them.
+"""Particle filters that a caller steers: start some side by side, take them through rows of data, and read them.
 
-`simulate` runs paths to their end and keeps only statistics. A particle filter needs each path's values at every
-save, and to replace some paths by copies of others before they go on. Both run the same compiled code.
+`simulate` runs paths to their end and keeps only statistics. A filter weights its paths at each save, and replaces some
+by copies of others before they go on. Both take the same steps.
 """
 
 from __future__ import annotations
@@ -15,9 +15,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxepi.batches import padded_rows
 from jaxepi.dynamics import Equations
-from jaxepi.engine.backends.base import Call, Layout, Readings, Resampling, Worker
+from jaxepi.engine.backends.base import Call, Layout, Worker
+from jaxepi.engine.backends.filters import FilterCall, Filtered, FilterTile, Swarm
 from jaxepi.engine.execution.threads import default_thread_count
+from jaxepi.engine.kernel.particles import Filtering, Parametrisation, RowDensity
 from jaxepi.engine.planning.backend import choose_backend, local_devices
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.engine.planning.settings import Settings
@@ -27,24 +30,38 @@ from jaxepi.errors import quietly
 PathParameters = Mapping[str, np.ndarray]
 
 _FEWEST_LANES = 4  # paths that are computed side by side; an ensemble of fewer is padded
-_STRETCHES_TO_A_SAVE = 4  # in one call of the compiled code
-_MOST_PATHS_ON_ONE_THREAD = 256
+_MOST_STRETCHES = 256  # in one call of the compiled code
+_MOST_NUMBERS = 1 << 21  # that one call reports
+_MOST_WORK_ON_ONE_THREAD = 20_000  # in steps of one path; threads take about as long to start
+
+
+class Walk(NamedTuple):
+    """The random walk of iterated filtering: what a point means, and each path's first point and step."""
+
+    parametrisation: Parametrisation
+    swarm: Swarm
 
 
 class _Prepared(NamedTuple):
     """What ensembles of one size share."""
 
     plan: Plan
-    calls: list[Call]  # of the compiled code; each ends at any save that it reaches
+    calls: list[Call]  # of the compiled code
     device: jax.Device
 
 
 class EnsembleRunner:
-    """Starts ensembles of a run at one parameter point. It prepares the code for each size of ensemble only once."""
+    """Starts filters on a run at one parameter point. It prepares the code for each size of ensemble only once.
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self._prepared: dict[tuple[int, bool], _Prepared] = {}
+    Args:
+        settings: The run. Its first saves are the times of the data, and at any later ones all paths weigh the same.
+        density: The density of a row of the data.
+        observed: The data over (row, cell), with NaN where a cell is blank.
+    """
+
+    def __init__(self, settings: Settings, density: RowDensity, observed: np.ndarray) -> None:
+        self.settings, self._density, self._observed = settings, density, observed
+        self._prepared: dict[tuple[int, Filtering, bool], _Prepared] = {}
 
     @property
     def equations(self) -> Equations:
@@ -55,55 +72,83 @@ class EnsembleRunner:
         """Return whether the paths depend on a name that the settings draw."""
         return self.settings.draw_targets[name].key in self._smallest_plan.program.swept
 
-    def start(self, paths: range, seed: int, parameters: PathParameters, save_by_save: bool = True) -> Ensemble:
-        """Return the paths with these numbers, at the run's start. `seed` and its number decide a path's noise.
+    def start(
+        self,
+        filters: range,
+        particles: int,
+        seed: int,
+        parameters: PathParameters,
+        with_paths: bool = False,
+        walk: Walk | None = None,
+    ) -> Ensemble:
+        """Return the filters with these numbers, at the run's start. `seed` and its number decide a filter's noise.
 
-        Paths that go `save_by_save` can be advanced and reordered. Others can only be run through, which is quicker.
+        The paths are first those of the first filter, then those of the second, and so on. Only `with_paths` do the
+        filters report their values and ancestors.
         """
-        key = len(paths), save_by_save
+        key = len(filters) * particles, Filtering(self._density, walk.parametrisation if walk else None), with_paths
         if key not in self._prepared:
             self._prepared[key] = self._prepare(*key)
-        return Ensemble(self._prepared[key], paths, seed, parameters)
+        return Ensemble(self._prepared[key], self._observed, filters, particles, seed, parameters, walk)
 
     @cached_property
     def _smallest_plan(self) -> Plan:
         with quietly():
             return Plan.from_settings(self.settings.with_paths(_FEWEST_LANES), layout=Layout(1, _FEWEST_LANES))
 
-    def _prepare(self, paths: int, save_by_save: bool) -> _Prepared:
+    def _prepare(self, paths: int, filtering: Filtering, with_paths: bool) -> _Prepared:
         lanes = max(paths, _FEWEST_LANES)
-        settings = self.settings.with_paths(lanes).with_keep_paths(1)  # so that the kernel reports each path's values
+        settings = self.settings.with_paths(lanes)
         device = local_devices(settings)[0]
         with quietly():
-            plan = Plan.from_settings(settings, accelerator=device.platform != "cpu", layout=Layout(1, lanes))
-        plan = choose_backend(plan)
-        # Every call is padded to the kernel's rows, and a call that ends at the next save needs few.
-        rows = min(plan.kernel.rows, _STRETCHES_TO_A_SAVE) if save_by_save else plan.kernel.rows
-        plan = replace(plan, kernel=replace(plan.kernel, with_sums=False, rows=rows))
-        return _Prepared(plan, plan.kernel.calls(partial(plan.schedule.calls, to_saves=save_by_save)), device)
+            plan = Plan.from_settings(
+                settings,
+                accelerator=device.platform != "cpu",
+                layout=Layout(1, lanes),
+                stepper=self._smallest_plan.program.stepper,
+            )
+        variables, strata = plan.saved_shape
+        rows = min(_MOST_NUMBERS // (lanes * (variables * strata if with_paths else 1)) or 1, _MOST_STRETCHES)
+        if plan.accelerator:  # every call is padded to its rows
+            rows, _ = plan.schedule.static_shape(rows)
+        program = replace(plan.program, filtering=filtering)
+        kernel = replace(plan.kernel, program=program, rows=rows, with_values=with_paths)
+        plan = choose_backend(replace(plan, kernel=kernel))
+        calls = plan.kernel.calls(partial(plan.schedule.calls, pause_after=len(self._observed)))
+        return _Prepared(plan, calls, device)
 
-    def __reduce__(self) -> tuple[type[EnsembleRunner], tuple[Settings]]:
-        """Send only the settings to a cluster's worker, whose devices and processor may differ."""
-        return EnsembleRunner, (self.settings,)
+    def __reduce__(self) -> tuple[type[EnsembleRunner], tuple[Settings, RowDensity, np.ndarray]]:
+        """Send no plan to a cluster's worker, whose devices and processor may differ."""
+        return EnsembleRunner, (self.settings, self._density, self._observed)
 
 
 class Ensemble:
-    """Paths that advance together. It holds threads, so use it in a `with` statement."""
+    """Filters that advance together. It holds threads, so use it in a `with` statement."""
 
-    def __init__(self, prepared: _Prepared, paths: range, seed: int, parameters: PathParameters) -> None:
+    def __init__(
+        self,
+        prepared: _Prepared,
+        observed: np.ndarray,
+        filters: range,
+        particles: int,
+        seed: int,
+        parameters: PathParameters,
+        walk: Walk | None,
+    ) -> None:
         self._plan, calls, device = prepared
-        self._size = len(paths)
+        self._observed, self._calls_left, self._saves_done = observed, list(calls), 0
+        paths = range(filters.start * particles, filters.stop * particles)
+        self._paths, self._filters = len(paths), len(filters)
+        self._generators = [np.random.default_rng([seed, number]) for number in filters if particles > 1]
+
         threads = self._plan.settings.execution.workers or default_thread_count(self._plan)
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxepi")
-        if self._size > _MOST_PATHS_ON_ONE_THREAD:
-            self._worker = Worker(device, threads, self._pool.map)
-        else:
-            self._worker = Worker(device)
+        is_short = self._plan.work <= _MOST_WORK_ON_ONE_THREAD and not self._plan.settings.scheme.event_driven
+        self._worker = Worker(device) if is_short else Worker(device, threads, self._pool.map)
+        lanes = padded_rows(slice(0, len(paths)), self._plan.layout.paths)
+        swarm = Swarm(*(array[lanes] for array in walk.swarm)) if walk else None
         data = self._plan.data_of(np.arange(1), paths, seed, parameters)
-        self._kernel_run = self._plan.kernel.run(data, calls, self._worker)
-        self._calls_left = iter(calls)
-        self._readings: Readings | None = None  # of the last call
-        self._ancestors: np.ndarray | None = None  # that the next call must apply
+        self._run = self._plan.kernel.filters(data, FilterTile(len(filters), particles, swarm), self._worker)
 
     def __enter__(self) -> Ensemble:
         return self
@@ -117,38 +162,36 @@ class Ensemble:
         """The name of the back end that runs the paths."""
         return self._plan.kernel.backend
 
-    def advance(self, parameters: PathParameters | None = None) -> np.ndarray:
-        """Run to the next save time, and return the variables there, over (variable, stratum, path).
+    def through_data(self) -> Iterator[Filtered]:
+        """Run to the last row of the data, and yield what is found at the rows, some at a time."""
+        while self._saves_done < len(self._observed):
+            yield self._next_call(None)
 
-        New `parameters` hold from here on; up to the first save the paths keep those that they were started with.
-        A path that has failed is NaN. The next call may overwrite the array.
-        """
-        change = None
-        if self._readings is not None:
-            change = Resampling(self._ancestors, self._plan.drawn(parameters) if parameters else None)
-        self._ancestors = None
-        for call in self._calls_left:
-            self._readings = self._kernel_run.send(change)
-            change = None
-            if call.saved is not None:
-                return self._readings.saves.values[call.rows - 1, :, :, 0, : self._size]
-        raise RuntimeError("the ensemble has passed its last save")
-
-    def run_through(self) -> Iterator[np.ndarray]:
-        """Yield the variables at all the saves, some at a time, over (save, variable, stratum, path)."""
-        for call in self._calls_left:
-            self._readings = self._kernel_run.send(None)
-            if call.saved is not None:
-                yield self._readings.saves.values[call.saved][..., 0, : self._size]
-
-    def reorder(self, ancestors: np.ndarray) -> None:
-        """Give path i the state of path `ancestors[i]`, with its past. It keeps its own parameters and future noise."""
-        self._ancestors = np.resize(ancestors, self._plan.layout.paths)
+    def beyond_data(self, parameters: PathParameters) -> Iterator[Filtered]:
+        """Go on from the data to the end with these parameters, and yield the later saves, some at a time."""
+        drawn: Mapping[str, np.ndarray] | None = self._plan.drawn(parameters)
+        while self._calls_left:
+            yield self._next_call(drawn)
+            drawn = None
 
     def outcomes(self) -> np.ndarray:
-        """Return the outcomes over (outcome, path). The paths must have been advanced to the end of the run."""
-        if not self._plan.settings.outputs.outcomes:
-            return np.zeros((0, self._size))
-        if self._readings is None or self._readings.outcomes is None:
-            raise RuntimeError("the ensemble has not reached its end")
-        return self._readings.outcomes.values[:, 0, 0, : self._size]
+        """Return the outcomes over (outcome, path). The paths must have reached the end of the run."""
+        assert not self._calls_left
+        return self._run.outcomes() if self._plan.settings.outputs.outcomes else np.zeros((0, self._paths))
+
+    def points(self) -> np.ndarray:
+        """Return where a walk has taken the paths' points, over (path, parameter)."""
+        return self._run.points()
+
+    def _next_call(self, drawn: Mapping[str, np.ndarray] | None) -> Filtered:
+        call = self._calls_left.pop(0)
+        saved = np.arange(len(call.table))[slice(0) if call.saved is None else call.saved]
+        rows = self._observed[self._saves_done : self._saves_done + len(saved)]
+        self._saves_done += len(saved)
+        observed = np.full((len(call.table), rows.shape[1]), np.nan)
+        observed[saved[: len(rows)]] = rows
+        offsets = np.full((len(call.table), self._filters), 0.5)
+        for position, generator in enumerate(self._generators):
+            offsets[saved, position] = generator.random(len(saved))
+        found = self._run.advance(FilterCall(call.table, call.rows, observed, offsets, not self._calls_left), drawn)
+        return Filtered(*(None if array is None else array[saved] for array in found))

@@ -7,7 +7,8 @@ It is a NumPy .npz archive with these arrays:
     STAGE             how many rounds a stage, such as "search" or "NUTS", has done
     STAGE: FIELD      a field of that stage's state
 
-Format 1 has a digest in place of the fingerprint, and other names for the fields. `_from_format_1` converts it.
+Format 1 has a digest in place of the fingerprint, and other names for the fields. Formats 1 and 2 count longer rounds,
+and hold no statistics of the draws. Each is converted to the next as it is read.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ from jaxepi.errors import ModelError
 from jaxepi.results.files import atomic_write
 from jaxepi.tables import PathLike
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SECONDS_BETWEEN_SAVES = 2.0
 _ANOTHER_FIT = "it is of a fit with another model, other data or other settings"
 
@@ -84,7 +85,7 @@ def _read_stages(path: Path, fingerprint: Fingerprint, format_1_digest: str) -> 
         with np.load(path, allow_pickle=False) as archive:
             arrays = dict(archive)
         version, description = int(arrays.pop("format")), str(arrays.pop("fit"))
-        entries = json.loads(description) if version == FORMAT_VERSION else {}
+        entries = json.loads(description) if 1 < version <= FORMAT_VERSION else {}
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise ModelError(f"{path}: this is not a fit's checkpoint, or it is damaged. Name another file.") from None
     if version > FORMAT_VERSION:
@@ -99,7 +100,7 @@ def _read_stages(path: Path, fingerprint: Fingerprint, format_1_digest: str) -> 
         if differences:
             raise ModelError(f"{path}: {_ANOTHER_FIT} ({differences}). Name another file.")
     fingerprint.warn_if_code_is_unchecked(entries, path)
-    return arrays
+    return _from_format_2(arrays) if version < 3 else arrays
 
 
 _FORMAT_1_FIELDS = {
@@ -128,4 +129,25 @@ def _from_format_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         converted[stage] = rounds
         if field:
             converted[f"{stage}: {_FORMAT_1_FIELDS.get(field, field)}"] = arrays[key]
+    return converted
+
+
+def _from_format_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Count the rounds in passes and in draws, and mark the statistics of those draws as not known.
+
+    NUTS keeps its draws, and warms up again, as its tuning was in units that the file does not hold.
+    """
+    converted = {key: array for key, array in arrays.items() if not key.startswith("NUTS")}
+    for stage in converted.keys() & {key.removesuffix(": swarms") for key in arrays if key.endswith(": swarms")}:
+        converted[stage] = 5 * arrays[stage]
+    if "particle MCMC" in arrays:
+        chains, moves, _ = arrays["particle MCMC: draws"].shape
+        converted |= {
+            "particle MCMC": np.array(moves),
+            "particle MCMC: statistics": np.full((chains, moves, 2), np.nan),
+        }
+    if "NUTS" in arrays:
+        draws, divergent = arrays["NUTS: draws"], arrays["NUTS: divergent"]
+        statistics = np.concatenate([divergent[..., None], np.full((*divergent.shape, 6), np.nan)], -1)
+        converted |= {"NUTS": np.array(draws.shape[1]), "NUTS: draws": draws, "NUTS: statistics": statistics}
     return converted

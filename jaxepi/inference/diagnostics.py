@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
-import xarray as xr
 
-from jaxepi.inference.extra import require
 from jaxepi.inference.findings import Finding
+from jaxepi.inference.mixing import FEWEST_EFFECTIVE_DRAWS, HIGHEST_R_HAT
 from jaxepi.inference.optimisers.base import Optima
 from jaxepi.inference.posterior.curvature import UNINFORMED_SD
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.posterior.priors import Priors
 from jaxepi.inference.posterior.problem import InferenceProblem
 
 _SAME_MAXIMUM = 2.0  # starts that end within this much log-likelihood of the best have confirmed it
 _HIGH_CORRELATION = 0.95
 _WIDE_SD = 0.2  # on the unconstrained scale; a correlation matters only if the estimates are at least this uncertain
-# As Vehtari, Gelman, Simpson, Carpenter and Bürkner advise (2021, Bayesian Analysis 16:667).
-HIGHEST_R_HAT, FEWEST_EFFECTIVE_DRAWS = 1.01, 400
 
 
 def check_filters(times: np.ndarray, ess: np.ndarray, particles: int) -> list[Finding]:
@@ -76,22 +74,6 @@ def _confounded_pairs(covariance: np.ndarray) -> np.ndarray:
     return correlated & (np.minimum.outer(sds, sds) > _WIDE_SD / 2) & (np.maximum.outer(sds, sds) > _WIDE_SD)
 
 
-def mixing_of(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each parameter's R-hat, and its effective number of draws in the bulk and in the tails.
-
-    The `draws` are over (chain, draw, parameter).
-    """
-    arviz = require("arviz")
-    dataset = xr.Dataset({"points": (("chain", "draw", "parameter"), draws)})
-    with np.errstate(all="ignore"):
-        r_hat, bulk, tail = (
-            arviz.rhat(dataset),
-            arviz.ess(dataset),
-            arviz.ess(dataset, method="tail", prob=(0.05, 0.95)),
-        )
-    return r_hat["points"].values, bulk["points"].values, tail["points"].values
-
-
 def check_chains(names: list[str], r_hat: np.ndarray, ess: np.ndarray, divergences: int) -> list[Finding]:
     """Find chains that have not mixed, from each parameter's R-hat and effective sample size, and divergences."""
     findings = []
@@ -106,9 +88,10 @@ def check_chains(names: list[str], r_hat: np.ndarray, ess: np.ndarray, divergenc
     return findings
 
 
-def check_slopes(names: list[str], gradient: np.ndarray) -> list[Finding]:
-    """Find the parameters by which a gradient is not finite."""
-    not_finite = tuple(name for name, slope in zip(names, gradient) if not np.isfinite(slope))
+def check_slopes(posterior: Posterior, point: np.ndarray) -> list[Finding]:
+    """Find the parameters by which the log-likelihood's gradient at a point is not finite."""
+    _, (gradient,) = posterior.gradient.at(point[None])
+    not_finite = tuple(name for name, slope in zip(posterior.priors, gradient) if not np.isfinite(slope))
     return [Finding("gradient_not_finite", not_finite)] if not_finite else []
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxepi.inference import diagnostics
 from jaxepi.inference.confidence import Intervals
 from jaxepi.inference.findings import Finding
 from jaxepi.inference.maximum import Maximum
+from jaxepi.inference.mixing import mixing_of
 from jaxepi.inference.posterior.priors import Priors
 from jaxepi.inference.samplers.base import Chains
 
@@ -21,6 +23,7 @@ class Estimates(NamedTuple):
     draws: np.ndarray  # the parameters' values, over (chain, draw, parameter)
     columns: dict[str, np.ndarray]  # of the summary, each with a value for every parameter
     findings: list[Finding]
+    statistics: Mapping[str, np.ndarray] = {}  # of a sampler, each over (chain, draw)
 
 
 def from_maximum(priors: Priors, maximum: Maximum, intervals: Intervals, draws: np.ndarray) -> Estimates:
@@ -35,7 +38,7 @@ def from_maximum(priors: Priors, maximum: Maximum, intervals: Intervals, draws: 
 
 def from_chains(priors: Priors, chains: Chains) -> Estimates:
     """Return each parameter's median, with its central 95% interval, its moments and the chains' diagnostics."""
-    r_hat, ess, tail_ess = diagnostics.mixing_of(chains.draws)
+    r_hat, ess, tail_ess = mixing_of(chains.draws)
     points = chains.draws.reshape(-1, len(priors))
     median = np.median(points, 0)
     values = np.array(list(priors.constrain(points).values()))  # over (parameter, draw)
@@ -52,7 +55,7 @@ def from_chains(priors: Priors, chains: Chains) -> Estimates:
     covariance = np.atleast_2d(np.cov(points.T)) + 1e-300 * np.eye(len(priors))  # a chain may never have moved
     findings = diagnostics.check_chains(priors.names, r_hat, np.minimum(ess, tail_ess), chains.divergences)
     findings += diagnostics.check_confounding(priors.names, covariance)
-    return Estimates(median, _values_at(priors, chains.draws), columns, findings)
+    return Estimates(median, _values_at(priors, chains.draws), columns, findings, chains.statistics)
 
 
 def _values_at(priors: Priors, points: np.ndarray) -> np.ndarray:

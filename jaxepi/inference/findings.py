@@ -99,7 +99,11 @@ _WORDINGS = {
         "and at least 400 are needed. Raise draws and warmup.",
     ),
     "divergent": _Wording(
-        "{draws:,} draws diverged", ", so the posterior may be biased. Try narrower priors, or a smaller dt."
+        "{draws:,} draws diverged",
+        ", so the posterior may be biased. Raise target_accept, to 0.95 or 0.99, or try narrower priors.",
+    ),
+    "other_mode": _Wording(
+        "the posterior has another mode", ", near {names} = {value:.4g}, which no chain has reached. Raise chains."
     ),
 }
 

@@ -6,18 +6,17 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxepi.engine import Fingerprint, fingerprint_of
-from jaxepi.errors import ModelError, located, quietly, warn
+from jaxepi.engine import Fingerprint, check_executor, fingerprint_of
+from jaxepi.errors import ModelError, located, warn
 from jaxepi.inference import diagnostics, estimates, streams
 from jaxepi.inference.checkpoint import open_fit_checkpoint
 from jaxepi.inference.driver import Driver
 from jaxepi.inference.estimates import Estimates
-from jaxepi.inference.extra import require
 from jaxepi.inference.filters.bootstrap import log_mean_exp
 from jaxepi.inference.fitted import Fit
 from jaxepi.inference.maximum_likelihood import checked_estimates
@@ -27,9 +26,10 @@ from jaxepi.inference.posterior.priors import Priors
 from jaxepi.inference.posterior.problem import InferenceProblem
 from jaxepi.inference.posterior.reading import DataSource
 from jaxepi.inference.prior_checks import check_priors, check_sign, for_each_label, priors_not_held
-from jaxepi.inference.samplers.base import NormalApproximation
+from jaxepi.inference.progress import Progress
 from jaxepi.inference.sampling import draw_chains
-from jaxepi.inference.search import curvature_at, find_maximum
+from jaxepi.inference.search import find_maximum
+from jaxepi.inference.stepping import Stepping
 from jaxepi.model import Model
 from jaxepi.model.checks import table
 from jaxepi.tables import PathLike
@@ -50,6 +50,7 @@ def fit(
     chains: int | None = None,
     draws: int | None = None,
     warmup: int | None = None,
+    target_accept: float | None = None,
     floor: float = 0.0,
     checkpoint: PathLike | None = None,
     executor: Client | None = None,
@@ -75,10 +76,12 @@ def fit(
             several. The default is 16, or 6 with noise.
         iterations: The number of passes that IF2 makes through the data. More get closer to the maximum. The default
             is 60.
-        chains: The number of Markov chains for a posterior. The default is 4.
+        chains: The number of Markov chains for a posterior. More show better whether they have mixed. The default is 4.
         draws: The number of draws that each chain keeps. More give steadier intervals. The default is 1,000, or 2,000
             with noise, and chains that have not mixed by then run on and are thinned to that many.
         warmup: The number of draws with which each chain is tuned first. The default is 300, or 500 with noise.
+        target_accept: The share of its proposals that a chain is tuned to accept. A higher one makes NUTS take shorter
+            steps, which are slower but diverge less. The default is 0.85, or 0.15 with noise.
         floor: A small number that is added to each row's likelihood, so that no row is impossible.
         checkpoint: A file that keeps the progress. The same call resumes from it.
         executor: A Dask client, whose workers then share the starts or the chains.
@@ -110,19 +113,21 @@ def fit(
         "chains": chains,
         "draws": draws,
         "warmup": warmup,
+        "target_accept": target_accept,
     }
     options = FitOptions.from_arguments(problem, method, floor, sizes)
-    if method == "posterior":
-        require("arviz")  # before the work, which would be lost without it
+    if executor is not None:
+        check_executor(executor)
 
     with ExitStack() as stack:
-        driver = Driver(executor, progress)
+        driver = Driver(executor, stack.enter_context(Progress(progress)))
         if checkpoint is not None:
             identity = _fingerprint(problem, options, particles), _format_1_digest(problem, options, particles)
             driver = replace(driver, checkpoint=stack.enter_context(open_fit_checkpoint(checkpoint, *identity)))
-        fitted = _run(problem, options, driver, ours={name for name, size in sizes.items() if size is None})
-    for warning in fitted.warnings[len(problem.findings) :]:  # those of the data and the priors came before the work
-        warn(f"{model.place}: {warning}")
+        fitted = _run(problem, options, driver)
+    for finding in fitted.findings:
+        if finding not in problem.findings:  # those of the data and the priors came before the work
+            warn(f"{model.place}: {finding.message}")
     return fitted
 
 
@@ -145,50 +150,41 @@ def _with_priors(problem: InferenceProblem, priors: object, run: Mapping[str, ob
     return replace(problem, model=model, findings=(*problem.findings, *findings))
 
 
-def _run(problem: InferenceProblem, options: FitOptions, driver: Driver, ours: set[str]) -> Fit:
-    """Find the maximum, and then check it, or for a posterior draw chains from around it.
-
-    `ours` names the sizes that the user has left open.
-    """
-    if "dt" not in problem.model.run and not problem.settings.scheme.event_driven:
-        ours = ours | {"dt"}
-        with quietly():  # the step is checked again at the maximum, where it matters
-            problem = problem.with_checked_step({})
-    posterior = Posterior.from_problem(problem, options.particles, driver.executor)
-    optimiser, optima, findings = find_maximum(posterior, options, driver, "dt" in ours)
-    posterior = optimiser.posterior
+def _run(problem: InferenceProblem, options: FitOptions, driver: Driver) -> Fit:
+    """Find the maximum, and then check it, or for a posterior draw chains from around it."""
+    search = find_maximum(Posterior.from_problem(problem, options.particles, driver.executor), options, driver)
     if options.method == "mle":
-        found = checked_estimates(optimiser, driver, optima)
-    else:
-        covariance = curvature_at(posterior, optima, with_prior=True).covariance
-        chains, doubts = draw_chains(
-            posterior, NormalApproximation(optima.best_point, covariance), options, driver, ours
-        )
-        found, findings = estimates.from_chains(posterior.priors, chains), findings + doubts
-    return _report(posterior, options, found._replace(findings=findings + found.findings))
+        return _report(search.stepping, options, checked_estimates(search, options.iterations, driver))
+    chains, stepping, doubts = draw_chains(search, options, driver)
+    found = estimates.from_chains(stepping.accurate.priors, chains)
+    return _report(stepping, options, found._replace(findings=doubts + found.findings))
 
 
-def _report(posterior: Posterior, options: FitOptions, found: Estimates) -> Fit:
+def _report(stepping: Stepping, options: FitOptions, found: Estimates) -> Fit:
     """Return the fit. Its likelihood is estimated afresh, as the highest of several noisy estimates is too high."""
+    posterior = stepping.accurate
     problem = posterior.problem
     results = posterior.filter(found.point[None], streams.FINAL_LOGLIK, problem.repeats)
     loglik, standard_error = log_mean_exp(results.logliks)
-    findings = [*problem.findings, *found.findings]
+    findings = [*problem.findings, *stepping.findings, *found.findings]
     findings += diagnostics.check_filters(problem.data.times, results.ess, posterior.particles)
     if np.isinf(loglik):
-        findings += results.impossible[:1]
+        findings.append(results.why_impossible())
     findings += diagnostics.check_gradients(problem)
     for name, lower in zip(posterior.priors, found.columns["lower"]):
         if lower < 0:  # a narrow prior is no bound on a likelihood
             findings += [own for own in check_sign(problem.model, posterior.priors, name) if own not in findings]
-    sem = float(standard_error) if problem.noisy else 0.0
-    return Fit.from_estimates(problem, options, found._replace(findings=findings), float(loglik), sem)
+    record = options.record() | {"loglik": float(loglik), "sem": float(standard_error) if problem.noisy else 0.0}
+    record |= {"target_accept": options.target_accept, "working_dt": stepping.cheapest.problem.settings.time.dt}
+    return Fit.from_estimates(problem, record, found._replace(findings=findings))
 
 
 def _fingerprint(problem: InferenceProblem, options: FitOptions, given_particles: int | None) -> Fingerprint:
     """Return all that decides a fit's answer: what decides its run, and its priors, options and data."""
     model = problem.model
-    entries: dict[str, object] = {**asdict(options), "the given particles": given_particles}
+    entries: dict[str, object] = {**options.record(), "the given particles": given_particles}
+    if "target_accept" in options.given:
+        entries["target_accept"] = options.target_accept
     entries |= {f"the given {name}": name in model.run for name in ("scheme", "dt")}
     entries |= {"check_step": model.run.get("check_step"), "the list of priors": list(model.priors)}
     entries |= {f"the prior of {name}": text for name, text in model.priors.items()}
@@ -206,5 +202,7 @@ def _format_1_digest(problem: InferenceProblem, options: FitOptions, given_parti
     run = {name: value for name, value in problem.model.run.items() if name not in ("workers", "backend")}
     tables = problem.model.to_dict() | {"run": run}
     tables.pop("day_zero", None)  # which format 1 did not know
-    description = [tables, asdict(options), given_particles, problem.data.times, problem.data.values]
+    description: list[object] = [tables, options.record(), given_particles, problem.data.times, problem.data.values]
+    if "target_accept" in options.given:  # no fit of that format had one
+        description.append(options.target_accept)
     return hashlib.sha256(json.dumps(description, default=spelled).encode()).hexdigest()

@@ -5,12 +5,15 @@ A fit is held as the xarray dataset that its file stores:
     summary (column, parameter)         the estimates, intervals and diagnostics
     draws (chain, draw, parameter)      the draws of the parameters
     data_K, lines_K (time, cell_K)      the values of the K-th observation, and their places in the user's table
+    covariates_K (covariate_K, ...)     the further columns that it reads, if any
+    statistic_NAME (chain, draw)        what a sampler recorded of each draw, if anything
     attributes "model" and "fit"        the model's tables, and the fit's options, likelihood and findings, as JSON
 """
 
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict
 from functools import cached_property
@@ -23,10 +26,9 @@ from numpy.typing import ArrayLike
 
 from jaxepi.errors import ModelError, require_known
 from jaxepi.inference.estimates import Estimates
-from jaxepi.inference.extra import require
+from jaxepi.inference.export import to_arviz
 from jaxepi.inference.findings import Finding, findings_in_text
 from jaxepi.inference.forecasting.forecast import forecast
-from jaxepi.inference.options import FitOptions
 from jaxepi.inference.posterior.data import ObservedData
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.posterior.problem import InferenceProblem
@@ -45,6 +47,7 @@ if TYPE_CHECKING:
 
     from jaxepi.results.figures import UserAxes
 
+_STATISTIC = "statistic_"
 _NOT_A_FIT = "this is not a saved fit, or it is damaged. For a result, use open_result."
 _FORMAT = NetcdfFormat("fit_format_version", 1, _NOT_A_FIT, _NOT_A_FIT, ("fit", "model"), ("summary", "draws"))
 
@@ -81,14 +84,13 @@ class Fit:
         self._fitted = model or _stored_model(dataset)  # with the values that the fit began from
 
     @classmethod
-    def from_estimates(
-        cls, problem: InferenceProblem, options: FitOptions, estimates: Estimates, loglik: float, sem: float
-    ) -> Fit:
+    def from_estimates(cls, problem: InferenceProblem, settings: Mapping[str, object], estimates: Estimates) -> Fit:
         """Gather what `fit` has found. This is for `fit` alone."""
         arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
             "summary": (("column", "parameter"), np.array(list(estimates.columns.values()), float)),
             "draws": (("chain", "draw", "parameter"), estimates.draws),
         }
+        arrays |= {_STATISTIC + name: (("chain", "draw"), own) for name, own in estimates.statistics.items()}
         for k, name in enumerate(problem.model.observations):
             arrays[f"data_{k}"] = ("time", f"cell_{k}"), problem.data.values[name]
             arrays[f"lines_{k}"] = ("time", f"cell_{k}"), problem.data.lines[name]
@@ -100,9 +102,7 @@ class Fit:
             "time": problem.data.times,
         }
         record = {
-            **asdict(options),
-            "loglik": loglik,
-            "sem": sem,
+            **settings,
             "warnings": [finding.message for finding in estimates.findings],
             "findings": [asdict(finding) for finding in estimates.findings],
             "source": problem.data.source,
@@ -229,17 +229,15 @@ class Fit:
         return plots.data_over_bands(self.data, self.forecast(t_end, variables=observed), path, ax)
 
     def to_arviz(self) -> InferenceData | xr.DataTree:
-        """Return the draws in the form that ArviZ takes.
+        """Return the fit in the form that ArviZ takes, so that `arviz.loo` and `arviz.compare` work on it.
 
         Returns:
-            An `InferenceData`, or a `DataTree` from ArviZ 1.0 on, whose group `posterior` has the draws.
+            An `InferenceData`, or a `DataTree` from ArviZ 1.0 on. Its groups are the `posterior`, the sampler's
+            `sample_stats`, the `observed_data`, and the `log_likelihood` of each value in the data at each draw.
         """
-        arviz = require("arviz")
-        posterior = self._dataset["draws"].to_dataset("parameter")
-        posterior = posterior.assign_coords({name: np.arange(size) for name, size in posterior.sizes.items()})
-        if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(posterior=posterior)
-        return xr.DataTree.from_dict({"posterior": posterior})
+        stored = {str(name): array.values for name, array in self._dataset.items()}
+        statistics = {name.removeprefix(_STATISTIC): own for name, own in stored.items() if name.startswith(_STATISTIC)}
+        return to_arviz(self._posterior, self._dataset["draws"], statistics)
 
     def save(self, path: PathLike) -> None:
         """Write the whole fit, with its model and its data, to a file that `open_fit` reads.

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxepi.engine import PathParameters, ResultBuilder, resolve_settings
 from jaxepi.errors import located, quietly, warn
 from jaxepi.inference import streams
 from jaxepi.inference.diagnostics import check_filters
-from jaxepi.inference.filters.bootstrap import FilterResults, ParticleFilters, log_mean_exp, spread_filters
+from jaxepi.inference.filters.bootstrap import log_mean_exp, spread_filters, why_impossible
 from jaxepi.inference.filters.genealogy import Genealogy
 from jaxepi.inference.findings import Finding
 from jaxepi.inference.posterior.problem import InferenceProblem
@@ -92,18 +93,19 @@ def loglik(
         problem = replace(problem, varied=Draws(None, rows=points.columns, checked=False))
     particles = problem.particles(particles, _PARTICLES)
 
-    results = _filter_points(problem, particles, points.columns, repeats, executor)
+    seed = problem.seed(streams.LIKELIHOOD)
+    results = spread_filters(problem, particles, seed, points.columns, repeats, executor)
     logliks = log_mean_exp(results.logliks.reshape(-1, repeats))[0]
     checked_points = np.argsort(-logliks, kind="stable")[: 1 if problem.noisy else _POINTS_TO_CHECK]
     checked_values = {name: column[checked_points] for name, column in points.columns.items()}
     finer = _with_step_for_loglik(problem, asked, particles, checked_values)
     if finer is not problem:
-        results = _filter_points(finer, particles, points.columns, repeats, executor)
+        results = spread_filters(finer, particles, seed, points.columns, repeats, executor)
     logliks, standard_errors = log_mean_exp(results.logliks.reshape(-1, repeats))
     if not problem.noisy:
         standard_errors = np.zeros(len(points))
     ess_at_best_point = results.ess.reshape(len(points), repeats, -1)[logliks.argmax()]
-    _warn_of_trouble(problem, particles, logliks, ess_at_best_point, results.impossible)
+    _warn_of_trouble(problem, particles, logliks, ess_at_best_point, results.why_impossible)
     return points.label(logliks).rename("loglik").assign_coords(sem=points.label(standard_errors))
 
 
@@ -161,30 +163,23 @@ def particle_filter(
     builder, genealogy = ResultBuilder(report), Genealogy(particles)
     problem = replace(problem, variables=tuple(report.outputs.variables))
 
-    with ParticleFilters(problem, range(1), particles, problem.seed(streams.LIKELIHOOD), {}) as running:
-        for _ in problem.data.times:
-            values = running.advance()
-            reported = values[None, len(problem.density.variables) :, :, None]  # at one time, and at one point
-            ancestors = running.resample(values)
-            builder.add_saves(reported[..., ancestors])
-            if report.outputs.keep_paths:
-                genealogy.add(reported[0], ancestors)
+    seed, logliks, ess = problem.seed(streams.LIKELIHOOD), [], []
+    with problem.runner.start(range(1), particles, seed, {}, with_paths=True) as ensemble:
+        for found in ensemble.through_data():
+            logliks.append(found.logliks)
+            ess.append(found.ess)
+            for values, ancestors in found.paths():
+                reported = values[None, len(problem.density.variables) :, :, None]  # at one time, and at one point
+                builder.add_saves(reported[..., ancestors])
+                if report.outputs.keep_paths:
+                    genealogy.add(reported[0], ancestors)
     if report.outputs.keep_paths:
         generator = np.random.default_rng(problem.seed(streams.KEPT_PARTICLES))
         builder.keep(genealogy.trajectories(generator.choice(particles, report.outputs.keep_paths, replace=False)))
-    results = running.results()
-    _warn_of_trouble(problem, particles, results.logliks, results.ess, results.impossible)
-    dataset = builder.result(running.ensemble.backend).to_xarray().drop_vars("std")
-    return Result(dataset.assign(loglik=results.logliks[0], ess=("time", results.ess[0])))
-
-
-def _filter_points(
-    problem: InferenceProblem, particles: int, points: PathParameters, repeats: int, executor: Client | None
-) -> FilterResults:
-    """Run `repeats` filters at each point."""
-    count = max(map(len, points.values()), default=1) * repeats
-    parameters = {name: column.repeat(repeats) for name, column in points.items()}
-    return spread_filters(problem, particles, problem.seed(streams.LIKELIHOOD), count, parameters, executor)
+    total, by_row = np.concatenate(logliks).sum(0), np.concatenate(ess).T
+    _warn_of_trouble(problem, particles, total, by_row, partial(why_impossible, problem, particles, seed, 0, {}))
+    dataset = builder.result(ensemble.backend).to_xarray().drop_vars("std")
+    return Result(dataset.assign(loglik=total[0], ess=("time", by_row[0])))
 
 
 def _with_step_for_loglik(
@@ -193,20 +188,20 @@ def _with_step_for_loglik(
     """Return the problem with a step short enough for its log-likelihood, if the user's run `asked` for a check."""
     if not asked.get("check_step", "dt" not in asked):
         return problem
-    dt, findings = step_for_loglik(problem, particles, points, may_shorten="dt" not in asked)
+    dt, _, findings = step_for_loglik(problem, particles, points, may_shorten="dt" not in asked)
     for finding in findings:
         warn(f"{problem.model.place}: {finding.message}")
     return problem.with_run(dt=dt) if dt < problem.settings.time.dt else problem
 
 
 def _warn_of_trouble(
-    problem: InferenceProblem, particles: int, logliks: np.ndarray, ess: np.ndarray, impossible: list[Finding]
+    problem: InferenceProblem, particles: int, logliks: np.ndarray, ess: np.ndarray, explain: Callable[[], Finding]
 ) -> None:
     """Warn of points whose likelihood is 0, or else of collapse in the filters with these effective sample sizes."""
     place, zeros = problem.model.place, np.isinf(logliks).sum()
     if zeros:
         where = f" at {zeros:,} of {len(logliks):,} points" if len(logliks) > 1 else ""
-        warn(f"{place}: the likelihood is 0{where}. {impossible[0].message}")
+        warn(f"{place}: the likelihood is 0{where}. {explain().message}")
         return
     for finding in check_filters(problem.data.times, ess, particles):
         warn(f"{place}: {finding.message}")

@@ -17,28 +17,33 @@ from jaxepi.inference.maximum import Maximum
 from jaxepi.inference.posterior.curvature import UNINFORMED_SD
 from jaxepi.inference.posterior.libraries import NUMPY
 from jaxepi.inference.posterior.posterior import Posterior
+from jaxepi.inference.stepping import OUTSKIRTS, Stepping
 
 _DRAWS = 1000
 _WALKERS_WITH_NOISE = 100  # as each of their steps costs a filter
 _STEPS, _STEPS_WITH_NOISE = 40, 20  # for each parameter, and in all with noise
 _MOST_STEPS = 120
+_WALKERS_TO_CHECK = 128  # the step in time at
 
 
-def draws_around(posterior: Posterior, maximum: Maximum, intervals: Intervals) -> np.ndarray:
+def draws_around(stepping: Stepping, maximum: Maximum, intervals: Intervals) -> np.ndarray:
     """Return draws over (draw, parameter)."""
+    posterior = stepping.accurate
     estimate, noisy = maximum.optima.best_point, posterior.problem.noisy
     generator = np.random.default_rng(posterior.problem.seed(streams.NORMAL_DRAWS))
     draws = generator.multivariate_normal(estimate, maximum.covariance, _DRAWS, method="cholesky")
     if not intervals.from_profile.any():
         return draws
 
-    if noisy:
-        posterior = posterior.with_tuned_particles(estimate, posterior.particles)
     is_open = np.isinf(intervals.ends)
     sds = np.where(is_open, _broad_sds(posterior, estimate), abs(intervals.ends - estimate) / ROOT_AT_AN_END)
     stretch = sds / np.sqrt(np.diag(maximum.covariance))
     deviations = draws[: _WALKERS_WITH_NOISE if noisy else _DRAWS] - estimate
     walkers = estimate + deviations * np.where(deviations < 0, *stretch)
+    if noisy:
+        posterior = posterior.with_tuned_particles(estimate, posterior.particles)
+    elif stepping.schemes:
+        posterior = stepping.at(np.vstack([estimate, walkers[:_WALKERS_TO_CHECK]]), OUTSKIRTS).cheapest
 
     def log_densities(points: np.ndarray, step: int) -> np.ndarray:
         logliks = posterior.filter(points, streams.walkers(step)).logliks

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.inference import streams
+from jaxepi.inference.diagnostics import check_slopes
 from jaxepi.inference.driver import Driver
 from jaxepi.inference.findings import Finding
 from jaxepi.inference.optimisers.base import Optima
@@ -42,23 +43,21 @@ class Maximum(NamedTuple):
     findings: list[Finding]
 
 
-def checked_maximum(
-    posterior: Posterior, optimiser: Bfgs | None, driver: Driver, optima: Optima, stage: str
-) -> Maximum:
+def checked_maximum(posterior: Posterior, driver: Driver, optima: Optima, stage: str) -> Maximum:
     """Return the optima with the best moved on until no point near it is higher.
 
-    A model without noise needs its `optimiser`. The checkpoint knows its runs by names that begin with `stage`.
+    The checkpoint knows its searches by names that begin with `stage`.
     """
-    if optimiser is None:
+    if posterior.problem.noisy:
         return _with_noise(posterior, optima)
     for attempt in range(_ATTEMPTS + 1):
         covariance = curvature_at(posterior, optima, with_prior=False).covariance
         point, gain = _search_without_gradients(posterior, optima.best_point, covariance)
         if gain <= _HIGHER or attempt == _ATTEMPTS:
             break
-        optima = optima.with_best(optimiser.maximise(f"{stage} {attempt + 1}", driver, point[None]))
+        optima = optima.with_best(Bfgs(posterior).maximise(f"{stage} {attempt + 1}", driver, point[None]))
     findings = [Finding("not_a_maximum", (), {"gain": gain})] if gain > _HIGHER else []
-    return Maximum(optima, covariance, findings + optimiser.check_gradient(optima.best_point))
+    return Maximum(optima, covariance, findings + check_slopes(posterior, optima.best_point))
 
 
 def _search_without_gradients(

@@ -9,22 +9,22 @@ from jaxepi.inference.estimates import Estimates
 from jaxepi.inference.findings import Finding
 from jaxepi.inference.likelihood_draws import draws_around
 from jaxepi.inference.maximum import checked_maximum
-from jaxepi.inference.optimisers.base import Optima
-from jaxepi.inference.optimisers.bfgs import Bfgs
-from jaxepi.inference.optimisers.if2 import If2
+from jaxepi.inference.search import Search, bfgs_on, optimiser_for
 
 _ATTEMPTS = 4  # a profile may meet a higher point, from which the checks begin again
 
 
-def checked_estimates(optimiser: Bfgs | If2, driver: Driver, optima: Optima) -> Estimates:
-    """Return the estimates at the best of the `optima`, once it is known to be a maximum, and their intervals."""
-    posterior = optimiser.posterior
-    bfgs = optimiser if isinstance(optimiser, Bfgs) else None
+def checked_estimates(search: Search, iterations: int, driver: Driver) -> Estimates:
+    """Return the estimates at the best end of a search, once it is known to be a maximum, and their intervals."""
+    optima, stepping = search
+    posterior = stepping.accurate
+    optimiser = optimiser_for(posterior, iterations)
     for attempt in range(1, _ATTEMPTS + 1):
-        maximum = checked_maximum(posterior, bfgs, driver, optima, f"check {attempt} of the maximum, round")
+        maximum = checked_maximum(posterior, driver, optima, f"check {attempt} of the maximum, round")
         is_last = attempt == _ATTEMPTS
+        for_profiles = optimiser if posterior.problem.noisy else bfgs_on(stepping, False, maximum.optima)
         intervals = checked_intervals(
-            optimiser, driver, maximum, f"profile {attempt}, round", stop_if_higher=not is_last
+            for_profiles, driver, maximum, f"profile {attempt}, round", stop_if_higher=not is_last
         )
         if intervals.higher is None:
             break
@@ -36,4 +36,4 @@ def checked_estimates(optimiser: Bfgs | If2, driver: Driver, optima: Optima) -> 
             optima = maximum.optima.with_best(
                 optimiser.maximise(f"search {attempt + 1}", driver, intervals.higher.points)
             )
-    return estimates.from_maximum(posterior.priors, maximum, intervals, draws_around(posterior, maximum, intervals))
+    return estimates.from_maximum(posterior.priors, maximum, intervals, draws_around(stepping, maximum, intervals))

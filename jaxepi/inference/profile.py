@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxepi.errors import ModelError, require_known
 from jaxepi.inference.driver import Driver
 from jaxepi.inference.posterior.posterior import Posterior
+from jaxepi.inference.progress import Progress
 from jaxepi.inference.search import optimiser_for
 from jaxepi.model.checks import distinct_numbers
 
@@ -38,7 +39,8 @@ def profile(
     is_profiled = np.array([other == name for other in priors])
     estimates = priors.unconstrain(summary["estimate"].to_dict())
     starts = np.where(is_profiled, grid[:, None], _finite(estimates))
-    optima = optimiser_for(posterior, iterations).maximise("profile", Driver(progress=None), starts, is_profiled)
+    with Progress(None) as progress:
+        optima = optimiser_for(posterior, iterations).maximise("profile", Driver(None, progress), starts, is_profiled)
     labels = priors.constrain(starts)[name] if values is None else distinct_numbers(values)
     return xr.DataArray(optima.values, {name: labels}, [name], "loglik")
 

@@ -13,17 +13,16 @@ import numpy as np
 from jaxepi.errors import ModelError, quote
 from jaxepi.inference import streams
 from jaxepi.inference.driver import Driver
-from jaxepi.inference.findings import Finding
 from jaxepi.inference.optimisers.base import Optima
 from jaxepi.inference.optimisers.bfgs import Bfgs
-from jaxepi.inference.optimisers.evolution import evolve, population_size
 from jaxepi.inference.optimisers.if2 import If2
 from jaxepi.inference.options import FitOptions
 from jaxepi.inference.posterior import curvature
 from jaxepi.inference.posterior.posterior import Posterior
-from jaxepi.inference.time_step import step_for_loglik
+from jaxepi.inference.stepping import ROUGH, Stepping
 
 _BATCHES_PER_ATTEMPT = 4  # of the filters that measure the curvature
+_SHARE_FOR_MODES = 0.25  # of the candidates, the likeliest, among which a search for modes starts
 _COVARIANCE_PER_SWARM = 4  # a first guess at the ratio of an estimate's covariance to that of IF2's last swarm
 
 
@@ -33,50 +32,45 @@ def optimiser_for(posterior: Posterior, iterations: int) -> Bfgs | If2:
 
 
 class Search(NamedTuple):
-    """The end of a search.
+    """The end of a search: where each start ended, and the steps in time that are good around the best."""
 
-    Attributes:
-        optimiser: What to go on with. Its posterior has the step in time that the checks have settled on.
-        optima: Where each start ended.
-        findings: The reasons to doubt that step.
-    """
-
-    optimiser: Bfgs | If2
     optima: Optima
-    findings: list[Finding]
+    stepping: Stepping
 
 
-def find_maximum(posterior: Posterior, options: FitOptions, driver: Driver, step_is_ours: bool) -> Search:
-    """Search from many starts, and check the step in time at the best of their ends.
+def find_maximum(posterior: Posterior, options: FitOptions, driver: Driver) -> Search:
+    """Search from many starts, and choose the step in time at the best of their ends.
 
-    If `step_is_ours`, and not the user's, one that is too long there is shortened, and the search goes on with that.
+    A posterior without noise is searched for its modes, and anything else for the maximum of its likelihood.
     """
     _require_every_prior_read(posterior)
-    optimiser = optimiser_for(posterior, options.iterations)
-    only_to_start_nuts = options.method == "posterior" and not posterior.problem.noisy
-    if only_to_start_nuts:
-        optima = evolve(posterior, _choose_starts(optimiser, population_size(posterior)))
-    else:
-        optima = optimiser.search(driver, _choose_starts(optimiser, options.starts))
+    stepping, noisy = Stepping.from_posterior(posterior), posterior.problem.noisy
+    with_prior = options.method == "posterior"
+    starts = _choose_starts(stepping, options.starts, for_modes=with_prior and not noisy)
+    if not noisy:
+        stepping = stepping.at(starts, ROUGH)
+    first = stepping.cheapest
+    optima = (If2(first, options.iterations) if noisy else Bfgs(first, with_prior)).maximise("search", driver, starts)
     if not np.isfinite(optima.values).any():
-        raise posterior.zero_likelihood_error(posterior.filter(optima.points, streams.EXPLAIN_ZERO_LIKELIHOOD))
-    if not (step_is_ours or posterior.problem.model.run.get("check_step")):
-        return Search(optimiser, optima, [])
+        raise first.zero_likelihood_error(first.filter(optima.points, streams.EXPLAIN_ZERO_LIKELIHOOD))
 
-    def with_step(dt: float, stage: str, starts: np.ndarray) -> tuple[Bfgs | If2, Optima]:
-        if dt >= optimiser.posterior.problem.settings.time.dt:
-            return optimiser, optima
-        finer = optimiser_for(posterior.with_run(dt=dt), options.iterations)
-        return finer, optima if only_to_start_nuts else finer.maximise(stage, driver, starts)
+    if stepping.is_checked:
+        stepping = stepping.at(_around(stepping.accurate, optima, with_prior))
+    accurate, stage = stepping.accurate, "search with a shorter step"
+    if accurate is first:
+        return Search(optima, stepping)
+    if noisy:
+        return Search(If2(accurate, options.iterations).maximise(stage, driver, optima.points), stepping)
+    optima = bfgs_on(stepping, with_prior, optima).maximise(stage, driver, optima.points)
+    if not with_prior:
+        optima = optima.with_best(Bfgs(accurate).maximise("end of the search", driver, optima.best_point[None]))
+    return Search(optima, stepping)
 
-    problem = posterior.problem
-    dt = problem.step_at(posterior.priors.constrain(optima.best_point), problem.settings.time.dt, keep=not step_is_ours)
-    optimiser, optima = with_step(dt, "search with a shorter step", optima.points)
-    points = _around(optimiser.posterior, optima, with_prior=options.method == "posterior")
-    values = posterior.priors.constrain(points)
-    dt, findings = step_for_loglik(optimiser.posterior.problem, posterior.particles, values, may_shorten=step_is_ours)
-    optimiser, optima = with_step(dt, "search with the likelihood's step", optima.points)
-    return Search(optimiser, optima, findings)
+
+def bfgs_on(stepping: Stepping, with_prior: bool, optima: Optima) -> Bfgs:
+    """Return BFGS for the region of the best of some `optima`, where the cheapest step should do."""
+    coarse = None if stepping.cheapest is stepping.accurate else stepping.cheapest
+    return Bfgs(stepping.accurate, with_prior, coarse, highest=float(optima.values.max()))
 
 
 def curvature_at(posterior: Posterior, optima: Optima, with_prior: bool, attempt: int = 0) -> curvature.Curvature:
@@ -117,10 +111,14 @@ def _require_every_prior_read(posterior: Posterior) -> None:
             raise ModelError(f"{posterior.problem.model.place}: {quote(name)} has a prior, but nothing reads it.")
 
 
-def _choose_starts(optimiser: Bfgs | If2, number: int) -> np.ndarray:
-    """Return the likeliest points among the model's own values and many that are spread over the priors."""
-    posterior = optimiser.posterior
+def _choose_starts(stepping: Stepping, number: int, for_modes: bool) -> np.ndarray:
+    """Return the likeliest points among the model's own values and many that are spread over the priors.
+
+    A search `for_modes` also takes some that are less likely, as the likeliest may all lead to one mode.
+    """
+    posterior = stepping.accurate
     settings, priors = posterior.problem.settings, posterior.priors
+    optimiser = If2 if posterior.problem.noisy else Bfgs
     values = settings.model.values()
     own_values = {
         name: values[key][... if strata is None else strata].mean()
@@ -129,7 +127,11 @@ def _choose_starts(optimiser: Bfgs | If2, number: int) -> np.ndarray:
     spread = priors.spread_points(max(optimiser.candidates, 1 << number.bit_length()), settings.sampling.seed)
     candidates = np.vstack([priors.unconstrain(own_values), spread])
     candidates = candidates[np.isfinite(candidates).all(1)]  # the model's own values may lie outside the priors
-    results = posterior.filter(candidates, streams.RANK_STARTS)
-    if np.isinf(results.logliks).all() and not optimiser.leaves_zero_likelihood:
-        raise posterior.zero_likelihood_error(results)
-    return candidates[np.argsort(-results.logliks, kind="stable")[:number]]
+    logliks = stepping.logliks(candidates, streams.RANK_STARTS)
+    if np.isinf(logliks).all() and not optimiser.leaves_zero_likelihood:
+        raise posterior.zero_likelihood_error(posterior.filter(candidates, streams.RANK_STARTS))
+    ranks = np.arange(number)
+    if for_modes:
+        last = max(_SHARE_FOR_MODES * np.isfinite(logliks).sum() - number, 0)
+        ranks += (last * np.linspace(0, 1, number) ** 3).astype(int)
+    return candidates[np.argsort(-logliks, kind="stable")[ranks]]

@@ -28,7 +28,6 @@ CHECK_CHAIN_STARTS = SeedStream((1, 2))
 TUNE_PARTICLES = SeedStream((1, 3))
 EXPLAIN_ZERO_LIKELIHOOD = SeedStream((1, 4))
 FINAL_LOGLIK = SeedStream((1, 5))
-RANK_POPULATION = SeedStream((1, 6))  # in differential evolution
 
 IF2_PASSES = SeedStream((2,))
 CURVATURE_POINTS = SeedStream((3,))
@@ -38,10 +37,11 @@ MCMC_PROPOSALS = SeedStream((6,))
 MCMC_FILTERS = SeedStream((7,))
 NORMAL_DRAWS = SeedStream((8,))  # around a maximum-likelihood estimate
 FORECAST = SeedStream((9,))
-EVOLUTION = SeedStream((10,))
+NUTS_WARMUP = SeedStream((10,))
 KEPT_PARTICLES = SeedStream((11,))
 PROBES = SeedStream((12,))  # around an estimate, for a higher point
 STEP_CHECK = SeedStream((13,))
+POINTWISE = SeedStream((17,))  # the filters that give ArviZ the likelihood of each row
 
 
 def curvature_filters(batch: int) -> SeedStream:

@@ -8,7 +8,7 @@ stretches, which are runs of equal steps that may end at a save time, and return
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from jaxepi.aliases import Numeric
+from jaxepi.engine.backends.filters import FilterRun, FilterTile
 from jaxepi.engine.kernel.program import Program, TileData
 
 _Item = TypeVar("_Item")
@@ -54,8 +55,7 @@ class Reading(NamedTuple):
     """The saved variables, or the outcomes, of a tile's paths.
 
     Attributes:
-        sums: What `Moments.from_sums` takes, over (variable, sum, point, stratum). It may be None if the kernel is not
-            `with_sums`.
+        sums: What `Moments.from_sums` takes, over (variable, sum, point, stratum).
         pair_sums: The same sums of the means of antithetic pairs, and of half their differences, along a further first
             axis. None unless the paths are antithetic.
         values: Each path's values over (variable, stratum, point, path), with NaN where a path has failed. Rely on
@@ -79,18 +79,6 @@ class Readings(NamedTuple):
     saves: Reading
     outcomes: Reading | None
     flags: Numeric
-
-
-class Resampling(NamedTuple):
-    """What a particle filter may change between two calls, in a tile of one point. None changes nothing.
-
-    Attributes:
-        ancestors: For each path, the path whose state it takes. It keeps its own random numbers.
-        drawn: New values for `TileData.drawn`.
-    """
-
-    ancestors: np.ndarray | None
-    drawn: Mapping[str, np.ndarray] | None
 
 
 class MapFunction(Protocol):
@@ -126,7 +114,6 @@ class Kernel:
         layout: The shape of the tiles.
         rows: The most stretches in one call.
         with_values: Whether the readings must hold each path's values.
-        with_sums: Whether the readings must hold the sums over the paths.
     """
 
     backend: ClassVar[str]
@@ -135,7 +122,6 @@ class Kernel:
     layout: Layout
     rows: int
     with_values: bool
-    with_sums: bool = field(default=True, kw_only=True, compare=False)
 
     def for_pilot(self, points: int, paths: int) -> Kernel:
         """Return a kernel for a pilot, the small trial run that checks the step size.
@@ -148,9 +134,10 @@ class Kernel:
         """Return a schedule cut into the calls that suit this kernel."""
         return list(cut(self.rows, self.rows, None))
 
-    def run(self, data: TileData, calls: Sequence[Call], worker: Worker) -> Generator[Readings, Resampling | None]:
-        """Take a tile from its start through `calls`, and yield the readings of each.
+    def run(self, data: TileData, calls: Sequence[Call], worker: Worker) -> Generator[Readings]:
+        """Take a tile from its start through `calls`, and yield the readings of each."""
+        raise NotImplementedError
 
-        A `Resampling` that is sent to the generator takes effect before the next call.
-        """
+    def filters(self, data: TileData, tile: FilterTile, worker: Worker) -> FilterRun:
+        """Return a tile's filters at their start. The program must have its `filtering`."""
         raise NotImplementedError

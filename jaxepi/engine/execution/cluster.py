@@ -1,7 +1,8 @@
 """Running tiles on a dask.distributed cluster. This module loads only when a run has an executor.
 
 The client publishes the run's plan on the scheduler once, and then submits tasks that name only the plan and some
-tiles. Workers return the tiles' summaries, and the client merges them in a fixed order.
+tiles. Workers return the tiles' summaries, and the client merges them in a fixed order. A fit publishes a function in
+the same way.
 """
 
 from __future__ import annotations
@@ -13,10 +14,10 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
-from functools import lru_cache
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache, partial
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -24,9 +25,11 @@ import jax
 
 from jaxepi import __version__
 from jaxepi.aliases import ThirdPartyData
+from jaxepi.batches import Answer
 from jaxepi.engine.backends.base import Worker
 from jaxepi.engine.backends.native.errors import Unsupported
 from jaxepi.engine.execution.progress import ReportProgress
+from jaxepi.engine.execution.threads import on_one_core
 from jaxepi.engine.execution.work import run_tile
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.errors import ModelError, quote, warn
@@ -123,6 +126,26 @@ class Cluster:
                 for future in pending:
                     future.release()
 
+    @contextmanager
+    def mapping(self, function: Callable[..., Answer]) -> Iterator[Callable[..., list[Answer]]]:
+        """Yield what calls `function` on the workers, once for each tuple of arguments. Each worker fetches it once."""
+
+        def map_on_workers(tasks: Iterable[tuple[object, ...]]) -> list[Answer]:
+            keyed = ((f"jaxepi_call-{uuid.uuid4().hex}", arguments) for arguments in tasks)
+            # Dask would search the arguments of a task, but not those of a partial function.
+            futures = [self._client.submit(partial(_call, name, _versions(), own), key=key) for key, own in keyed]
+            try:
+                with _cluster_errors_explained():
+                    return [self._wait_for(future) for future in futures]
+            finally:
+                for future in futures:
+                    future.release()
+
+        with ExitStack() as stack:
+            with _cluster_errors_explained():
+                name = stack.enter_context(self._published(function))
+            yield map_on_workers
+
     def _wait_for(self, future: distributed.Future) -> ThirdPartyData:
         """Return a task's result. Each time that the cluster is left with no worker meanwhile, warn of it."""
         had_workers = True
@@ -143,11 +166,11 @@ class Cluster:
         return self._threads
 
     @contextmanager
-    def _published(self, plan: Plan) -> Iterator[str]:
-        """Keep the plan on the scheduler, where it outlives any worker and new ones find it, and yield its name."""
+    def _published(self, work: object) -> Iterator[str]:
+        """Keep a plan or a function on the scheduler, where it outlives any worker, and yield its name."""
         name, pickled = f"jaxepi-plan-{uuid.uuid4().hex}", io.BytesIO()
         try:
-            _PlanPickler(pickled).dump(plan)
+            _PlanPickler(pickled).dump(work)
         except (TypeError, pickle.PicklingError) as error:
             raise ModelError(f"scheme: it cannot be sent to the workers ({error}). Keep it to plain values.") from None
         self._client.publish_dataset(pickled.getvalue(), name=name)
@@ -191,7 +214,7 @@ class _PlanUnpickler(pickle.Unpickler):
 
 
 @lru_cache(maxsize=4)
-def _fetch_plan(name: str) -> Plan:
+def _fetch(name: str) -> ThirdPartyData:
     return _PlanUnpickler(io.BytesIO(distributed.get_client().get_dataset(name))).load()
 
 
@@ -201,14 +224,9 @@ def _versions() -> dict[str, str]:
 
 def _run_bundle(plan_name: str, client_versions: dict[str, str], tiles: list[TileId]) -> Bundle:
     """Run some tiles of a published plan. This is the task that the client submits."""
-    for package, version in _versions().items():
-        if version != client_versions[package]:
-            raise ModelError(
-                f"executor: a worker has {package} {version}, not {client_versions[package]}. Install the same on all."
-            )
-    _allocate_gpu_memory_on_demand()
+    _prepare_worker(client_versions)
     with _fetch_lock:
-        plan = _fetch_plan(plan_name)
+        plan = _fetch(plan_name)
         devices = _devices_of_this_worker(plan_name) if plan.accelerator else jax.local_devices(backend="cpu")
     start = time.perf_counter()
     worker = Worker(devices[next(_task_counter) % len(devices)])
@@ -217,6 +235,26 @@ def _run_bundle(plan_name: str, client_versions: dict[str, str], tiles: list[Til
     except Unsupported as error:
         raise ModelError(f'executor: a worker cannot run the native kernel, as {error}. Use backend="xla".') from None
     return Bundle(tiles, summaries, time.perf_counter() - start)
+
+
+def _call(name: str, client_versions: dict[str, str], arguments: tuple[object, ...]) -> object:
+    """Call a published function on one core, and on one of this worker's accelerators if it has any."""
+    _prepare_worker(client_versions)
+    with _fetch_lock:
+        function = _fetch(name)
+        devices = _devices_of_this_worker(name) if _has_accelerator() else [None]
+    with on_one_core(), jax.default_device(devices[next(_task_counter) % len(devices)]):
+        return function(*arguments)
+
+
+def _prepare_worker(client_versions: dict[str, str]) -> None:
+    """Raise ModelError unless this worker has the client's versions, and keep JAX from taking a GPU's memory."""
+    for package, version in _versions().items():
+        if version != client_versions[package]:
+            raise ModelError(
+                f"executor: a worker has {package} {version}, not {client_versions[package]}. Install the same on all."
+            )
+    _allocate_gpu_memory_on_demand()
 
 
 def _has_accelerator() -> bool:

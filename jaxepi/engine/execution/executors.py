@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
+
+from jaxepi.batches import Answer
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -20,3 +24,12 @@ def check_executor(executor: object) -> None:
     from jaxepi.engine.execution.cluster import Cluster
 
     Cluster(executor)
+
+
+def on_cluster(
+    executor: object, function: Callable[..., Answer]
+) -> AbstractContextManager[Callable[..., list[Answer]]]:
+    """Return a context with what calls `function` on a Dask client's workers, once for each tuple of arguments."""
+    from jaxepi.engine.execution.cluster import Cluster
+
+    return Cluster(executor).mapping(function)

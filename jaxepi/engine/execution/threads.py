@@ -6,8 +6,10 @@ which to spread its tile, and a flag that says when to give up.
 """
 
 import os
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from itertools import cycle
@@ -23,6 +25,7 @@ from jaxepi.results.summary import Summary
 
 # With fewer tiles for each thread than this, threads would idle at the end of a run, so they share each tile.
 _FEWEST_TILES_PER_THREAD = 8
+_has_one_core = ContextVar("has_one_core", default=False)
 
 
 def run_tiles_on_threads(
@@ -37,13 +40,17 @@ def run_tiles_on_threads(
 
 
 def map_with_workers(
-    function: Callable[[Item, Worker], Answer], items: Iterable[Item], plan: Plan, devices: Sequence[jax.Device]
+    function: Callable[[Item, Worker], Answer],
+    items: Iterable[Item],
+    plan: Plan,
+    devices: Sequence[jax.Device],
+    threads: int | None = None,
 ) -> Generator[Answer]:
     """Yield `function(item, worker)` for each item, in order. The workers take the devices in turn.
 
     Closing the generator tells the calls that are still running to give up.
     """
-    threads = plan.settings.execution.workers or default_thread_count(plan, len(devices))
+    threads = threads or plan.settings.execution.workers or default_thread_count(plan, len(devices))
     worker = Worker()
     # This pool is apart from the one that runs the tiles, whose threads would otherwise all wait on their own queue.
     pool_within_tiles = ThreadPoolExecutor(threads, thread_name_prefix="jaxepi")
@@ -67,9 +74,26 @@ def default_thread_count(plan: Plan, device_count: int = 1) -> int:
     A native kernel gets one for each core. XLA gets two for each core or device, which would otherwise idle while a
     tile passes between it and Python.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = core_count()
     if plan.kernel.backend == "native":
         return cores
     if plan.accelerator:
         return 2 * device_count
     return max(2 * cores, device_count)
+
+
+def core_count() -> int:
+    """Return how many cores this process may use, or 1 within `on_one_core`."""
+    if _has_one_core.get():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Keep this thread's work to one core by default, as a cluster's worker has a task for each."""
+    token = _has_one_core.set(True)
+    try:
+        yield
+    finally:
+        _has_one_core.reset(token)

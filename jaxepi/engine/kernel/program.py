@@ -27,6 +27,7 @@ from jaxepi.dynamics.lanes import in_any_lane, seldom
 from jaxepi.dynamics.past import Lagged, Past
 from jaxepi.dynamics.system import constant_values
 from jaxepi.engine.kernel.brownian import Brownian, Increments, split_increments
+from jaxepi.engine.kernel.particles import Filtering
 from jaxepi.engine.kernel.path import PathState
 from jaxepi.engine.kernel.random import Stream, u32
 from jaxepi.engine.kernel.sobol import Components, Outline, outline_sums
@@ -124,7 +125,9 @@ class Program:
         depth: The number of rows in the delay buffers, which hold a row for each recent step. 0 without delays.
         antithetic: Whether paths come in pairs with opposite noise.
         most_parts: A bound on the steps of the Brownian path in one step, if that loop must have a static length.
-        differentiable: Whether the loop over a step's pieces must have a static bound, as reverse mode needs.
+        differentiable: Whether the times at which steps are cut have gradients.
+        bounded: Whether the loop over a step's pieces must have a static bound, as reverse mode needs.
+        filtering: For a particle filter, how its paths are weighted at each save.
     """
 
     stepper: Stepper
@@ -134,6 +137,8 @@ class Program:
     antithetic: bool = False
     most_parts: int | None = None
     differentiable: bool = False
+    bounded: bool = False
+    filtering: Filtering | None = None
 
     @property
     def equations(self) -> Equations:
@@ -267,7 +272,7 @@ class Program:
             return in_any_lane(loop.t < end)
 
         first = _PieceLoop(start, path, increments, jnp.zeros((), u32))
-        if not self.differentiable:
+        if not self.bounded:
             return lax.while_loop(unfinished, take_piece, first).path
         most = _MOST_PIECES if self.equations.has_further_stops else len(self.equations.breaks) + 1
         base = min(most, _PIECES_PER_LEVEL)

@@ -4,12 +4,15 @@ The "xla" back end is JAX's own compiler, and serves every run. The "native" one
 loop over paths and points. It is usually quicker, but needs a CPU and does not know every operation.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import jax
 
+from jaxepi.aliases import PyTree
 from jaxepi.engine.backends.native.arguments import InputPackings
 from jaxepi.engine.backends.native.errors import Unsupported
+from jaxepi.engine.backends.native.function import compile_native
 from jaxepi.engine.backends.native.kernel import NativeKernel, loops_over_strata
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.engine.planning.settings import Settings
@@ -56,14 +59,33 @@ def choose_backend(plan: Plan, earlier: str | None = None) -> Plan:
     try:
         instructions = native.translate().instructions
     except Unsupported as error:
-        if asked == "native":
-            raise ModelError(
-                f'{plan.settings.model.place}, backend: "native" cannot serve this run, as {error}. Use backend="auto".'
-            ) from None
+        _refuse_if_native_was_asked_for(plan.settings, error)
         return plan
     if wanted == "auto" and strata and instructions > _MOST_INSTRUCTIONS:
         return plan
     return replace(plan, kernel=native)
+
+
+def compiles_natively(
+    settings: Settings, function: Callable[..., PyTree], arguments: Sequence[PyTree], is_quicker: bool
+) -> bool:
+    """Compile a function of the run natively if that is asked for, or `is_quicker`. Return whether it was."""
+    asked = settings.execution.backend
+    if asked == "xla" or (asked == "auto" and not is_quicker):
+        return False
+    try:
+        compile_native(function, *arguments)
+    except Unsupported as error:
+        _refuse_if_native_was_asked_for(settings, error)
+        return False
+    return True
+
+
+def _refuse_if_native_was_asked_for(settings: Settings, reason: Unsupported) -> None:
+    if settings.execution.backend == "native":
+        raise ModelError(
+            f'{settings.model.place}, backend: "native" cannot serve this run, as {reason}. Use backend="auto".'
+        ) from None
 
 
 def _too_few_paths_for_native(plan: Plan) -> bool:

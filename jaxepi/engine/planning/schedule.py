@@ -128,23 +128,25 @@ class Schedule:
         saved, marks = parent.saved & is_last, parent.marks * is_last
         return Stretch(starts, stops, parent.dt, np.ones_like(position), parent.parts, saved, marks)
 
-    def calls(self, most_stretches: int, rows: int, most_steps: int | None, to_saves: bool = False) -> Iterator[Call]:
+    def calls(
+        self, most_stretches: int, rows: int, most_steps: int | None, pause_after: int | None = None
+    ) -> Iterator[Call]:
         """Yield the calls of compiled code that cover the schedule, each with a bounded amount of work.
 
         Args:
             most_stretches: The most stretches in a call.
             rows: The number of rows that each call's table is padded to.
             most_steps: The most steps in a stretch, if the kernel has a limit. Longer ones are cut up.
-            to_saves: Whether every save ends a call.
+            pause_after: A number of saves after which a call must end.
         """
         batch: list[Stretch] = []
-        work = 0
+        work = saves = 0
         for stretch in self._short_stretches(most_steps or _STEPS_PER_CALL):
-            if len(batch) == most_stretches or work >= _STEPS_PER_CALL or (to_saves and batch and batch[-1].saved):
+            if len(batch) == most_stretches or work >= _STEPS_PER_CALL or (saves == pause_after and batch[-1].saved):
                 yield self._call(batch, rows)
                 batch, work = [], 0
             batch.append(stretch)
-            work += stretch.steps * stretch.parts
+            work, saves = work + stretch.steps * stretch.parts, saves + stretch.saved
         yield self._call(batch, rows)
 
     def static_shape(self, most_stretches: int) -> tuple[int, int]:

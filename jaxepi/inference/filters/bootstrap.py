@@ -2,7 +2,7 @@
 
 A filter's particles are paths of the model. At each row of the data they are weighted by the density of that row, and
 resampled in proportion to their weights. The mean weight estimates the row's likelihood given the rows before it. A
-model without noise needs one particle, and its likelihood is then exact.
+model without noise needs one particle, and its likelihood is then exact. The engine does all that in compiled code.
 
 Several filters run side by side, as one ensemble. A filter's number and the seed alone decide its random numbers, so
 it gives the same bits beside any others and on any worker.
@@ -10,15 +10,15 @@ it gives the same bits beside any others and on any worker.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxepi.batches import even_batches
-from jaxepi.engine import PathParameters
-from jaxepi.inference.driver import map_units
+from jaxepi.engine import Filtered, PathParameters
+from jaxepi.inference.driver import sharing_units
 from jaxepi.inference.findings import Finding
 from jaxepi.inference.posterior.problem import InferenceProblem
 
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _LARGEST_ENSEMBLE = 1 << 15  # particles times strata, of the filters that run side by side
-_MOST_EXPLANATIONS = 4  # of impossible rows, in one ensemble
 
 
 class FilterResults(NamedTuple):
@@ -34,84 +33,7 @@ class FilterResults(NamedTuple):
 
     logliks: np.ndarray  # of each filter
     ess: np.ndarray  # the effective sample size of the weights, over (filter, row); a single 1 without noise
-    impossible: list[Finding]  # the rows that ruled out the first few filters whose likelihood is 0
-
-    @classmethod
-    def concatenate(cls, parts: Sequence[FilterResults]) -> FilterResults:
-        """Return the results of all the parts' filters, one after another."""
-        return cls(
-            np.concatenate([part.logliks for part in parts]),
-            np.concatenate([part.ess for part in parts]),
-            [finding for part in parts for finding in part.impossible],
-        )
-
-
-class ParticleFilters:
-    """The filters with the numbers `filters`, side by side. Use it in a `with` statement.
-
-    `parameters` have a value for each particle: first those of the first filter, then those of the second, and so on.
-    """
-
-    def __init__(
-        self, problem: InferenceProblem, filters: range, particles: int, seed: int, parameters: PathParameters
-    ) -> None:
-        self._problem, self._particles = problem, particles
-        self._generators = [np.random.default_rng([seed, number]) for number in filters]
-        self._row = -1  # that the particles have reached
-        self._row_logliks, self._ess = np.zeros((2, len(filters), len(problem.data.times)))
-        self._impossible: dict[int, Finding] = {}  # by the filter's position
-        paths = range(filters.start * particles, filters.stop * particles)
-        self.ensemble = problem.runner.start(paths, seed, parameters)
-
-    def __enter__(self) -> ParticleFilters:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.ensemble.__exit__(*exception)
-
-    def advance(self, parameters: PathParameters | None = None) -> np.ndarray:
-        """Run to the next save, with any new `parameters`. Return the values over (variable, stratum, particle)."""
-        self._row += 1
-        return self.ensemble.advance(parameters)
-
-    def resample(self, values: np.ndarray) -> np.ndarray:
-        """Weight the particles by the row that they have reached, resample them, and return their ancestors."""
-        log_weights = self._problem.density.of_particles(values, self._row).reshape(-1, self._particles)
-        largest = log_weights.max(1, keepdims=True)
-        is_possible = largest > -np.inf
-        for position in np.flatnonzero(~is_possible).tolist():
-            self._explain(position, values)
-
-        # A filter that cannot explain the row goes on with equal weights.
-        weights = np.exp(np.subtract(log_weights, largest, out=np.zeros(log_weights.shape), where=is_possible))
-        cumulative = weights.cumsum(1)
-        totals = cumulative[:, -1]
-        self._row_logliks[:, self._row] = largest[:, 0] + np.log(totals / self._particles)
-        self._ess[:, self._row] = np.where(is_possible[:, 0], totals**2 / (weights * weights).sum(1), 0)
-        if self._particles == 1:
-            return np.arange(len(weights))
-        offsets = np.array([[generator.random()] for generator in self._generators])
-        ancestors = _systematic_ancestors(cumulative, offsets)
-        self.ensemble.reorder(ancestors)
-        return ancestors
-
-    def results(self) -> FilterResults:
-        """Return what the filters have found in the rows so far."""
-        return FilterResults(self._row_logliks.sum(1), self._ess, list(self._impossible.values()))
-
-    def _explain(self, position: int, values: np.ndarray) -> None:
-        """Record why the filter at this position cannot explain the row, unless enough reasons are known."""
-        if position not in self._impossible and len(self._impossible) < _MOST_EXPLANATIONS:
-            own = values[..., position * self._particles : (position + 1) * self._particles]
-            self._impossible[position] = self._problem.density.why_impossible(own, self._row)
-
-
-def _systematic_ancestors(cumulative_weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Resample each filter at evenly spaced points, shifted by its offset. Ancestors count over all the filters."""
-    particles = cumulative_weights.shape[1]
-    scaled = cumulative_weights / cumulative_weights[:, -1:] * particles
-    cumulative_copies = np.minimum(scaled + offsets, particles).astype(int)
-    return np.arange(cumulative_weights.size).repeat(np.diff(cumulative_copies, axis=1, prepend=0).ravel())
+    why_impossible: Callable[[], Finding]  # finds the row that ruled out the first filter whose likelihood is 0
 
 
 def side_by_side(problem: InferenceProblem, filters: int, particles: int) -> list[slice]:
@@ -120,56 +42,76 @@ def side_by_side(problem: InferenceProblem, filters: int, particles: int) -> lis
     return even_batches(max(_LARGEST_ENSEMBLE // size, 1), filters)
 
 
-def run_filters(
-    problem: InferenceProblem, particles: int, seed: int, filters: range, parameters: PathParameters
-) -> FilterResults:
-    """Run the filters with these numbers through the data, in this process. `parameters` have a value for each."""
-    parts = []
+def filter_rows(
+    problem: InferenceProblem,
+    particles: int,
+    seed: int,
+    filters: range,
+    parameters: PathParameters,
+    with_paths: bool = False,
+) -> Iterator[tuple[slice, slice, Filtered]]:
+    """Run the filters with these numbers through the data, in this process. `parameters` have a value for each.
+
+    Yield what they find a part at a time, after the positions of that part's filters and of its rows.
+    """
     for group in side_by_side(problem, len(filters), particles):
         by_particle = {name: np.repeat(column[group], particles) for name, column in parameters.items()}
-        if not problem.noisy:
-            parts.append(_exact_logliks(problem, filters[group], by_particle))
-            continue
-        with ParticleFilters(problem, filters[group], particles, seed, by_particle) as running:
-            for _ in problem.data.times:
-                running.resample(running.advance())
-        parts.append(running.results())
-    return FilterResults.concatenate(parts)
+        with problem.runner.start(filters[group], particles, seed, by_particle, with_paths) as ensemble:
+            first = 0
+            for found in ensemble.through_data():
+                yield group, slice(first, first + len(found.logliks)), found
+                first += len(found.logliks)
 
 
-def _exact_logliks(problem: InferenceProblem, paths: range, parameters: PathParameters) -> FilterResults:
-    """Return the results for a model without noise. Its paths need no resampling, so they do not stop at each row."""
-    logliks, first_row = np.zeros(len(paths)), 0
-    impossible: dict[int, Finding] = {}
-    with problem.runner.start(paths, 0, parameters, save_by_save=False) as ensemble:
-        for saves in ensemble.run_through():
-            values = saves[: len(problem.data.times) - first_row]
-            by_row = problem.density.of_paths(values, first_row)
-            for path in np.flatnonzero(np.isinf(by_row).any(0))[:_MOST_EXPLANATIONS].tolist():
-                if path not in impossible and len(impossible) < _MOST_EXPLANATIONS:
-                    row = int(np.isinf(by_row[:, path]).argmax())
-                    impossible[path] = problem.density.why_impossible(
-                        values[row, ..., path : path + 1], first_row + row
-                    )
-            with np.errstate(over="ignore"):
-                logliks, first_row = logliks + by_row.sum(0), first_row + len(values)
-    return FilterResults(logliks, np.ones((len(paths), 1)), list(impossible.values()))
+def run_filters(
+    problem: InferenceProblem, particles: int, seed: int, filters: range, parameters: PathParameters
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `logliks` and the `ess` of the filters that `filter_rows` runs."""
+    logliks = np.zeros(len(filters))
+    ess = np.ones((len(filters), len(problem.data.times) if particles > 1 else 1))
+    for group, rows, found in filter_rows(problem, particles, seed, filters, parameters):
+        with np.errstate(over="ignore"):  # in the order of the rows, so that no bit depends on the parts
+            logliks[group] = np.vstack([logliks[group], found.logliks]).cumsum(0)[-1]
+        if particles > 1:
+            ess[group, rows] = found.ess.T
+    return logliks, ess
 
 
 def spread_filters(
     problem: InferenceProblem,
     particles: int,
     seed: int,
-    count: int,
-    parameters: PathParameters,
-    executor: Client | None,
+    points: PathParameters,
+    repeats: int = 1,
+    executor: Client | None = None,
 ) -> FilterResults:
-    """Run `count` filters, each on a worker of the cluster if there is one. `parameters` have a value for each."""
-    if not problem.noisy:  # one path is not worth sending
-        executor = None
-    return FilterResults.concatenate(
-        map_units(partial(run_filters, problem, particles, seed), count, parameters, executor)
-    )
+    """Run `repeats` filters at each point, each on a worker of the cluster if there is one.
+
+    Those of one point follow each other in the results.
+    """
+    count = max(map(len, points.values()), default=1) * repeats
+    parameters = {name: np.repeat(column, repeats) for name, column in points.items()}
+    # One path without noise is not worth sending.
+    with sharing_units(partial(run_filters, problem, particles, seed), executor if problem.noisy else None) as run:
+        logliks, ess = run(range(count), parameters)
+    first = int(np.isinf(logliks).argmax())
+    own = {name: column[first : first + 1] for name, column in parameters.items()}
+    return FilterResults(logliks, ess, partial(why_impossible, problem, particles, seed, first, own))
+
+
+def why_impossible(
+    problem: InferenceProblem, particles: int, seed: int, number: int, parameters: PathParameters
+) -> Finding:
+    """Run one filter again with its paths, and return what its least likely row, or its first impossible one, lacks."""
+    lowest, worst = np.inf, None
+    for _, rows, found in filter_rows(problem, particles, seed, range(number, number + 1), parameters, True):
+        if found.values is not None and found.logliks.min(initial=np.inf) < lowest:
+            position = int(found.logliks.argmin())
+            lowest, worst = found.logliks.min(), (rows.start + position, found.values[position])
+        if lowest == -np.inf:
+            break
+    assert worst is not None
+    return problem.density.why_impossible(problem.model, problem.data, *worst)
 
 
 def log_mean_exp(logliks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxepi.engine import PathParameters, ResultBuilder, resolve_settings
+from jaxepi.engine import Ensemble, PathParameters, ResultBuilder, resolve_settings
 from jaxepi.errors import ModelError, located, quietly, quote, require_known, warn
 from jaxepi.inference import streams
-from jaxepi.inference.filters.bootstrap import ParticleFilters, side_by_side
+from jaxepi.inference.filters.bootstrap import side_by_side
 from jaxepi.inference.filters.genealogy import Genealogy
 from jaxepi.inference.forecasting.scenarios import Scenarios, read_forecast_scenarios
 from jaxepi.inference.forecasting.times import FutureTimes, future_times
@@ -166,7 +166,7 @@ def _run(filters: _Filters, changed: PathParameters) -> _ForecastPaths:
     for group in side_by_side(problem, len(numbers), particles):
         before = {name: column[group].repeat(particles) for name, column in filters.fitted.items()}
         after = {name: column[group].repeat(particles) for name, column in changed.items()}
-        with ParticleFilters(problem, numbers[group], particles, seed, before) as running:
+        with problem.runner.start(numbers[group], particles, seed, before, with_paths=True) as running:
             parts.append(_run_group(filters, running, _kept_particles(filters, numbers[group]), after))
 
     def joined(arrays: list[np.ndarray]) -> np.ndarray:
@@ -190,27 +190,24 @@ def _kept_particles(filters: _Filters, numbers: range) -> np.ndarray:
     return (np.add.outer(first, spacing) % count + count * np.arange(len(numbers))[:, None]).ravel()
 
 
-def _run_group(filters: _Filters, running: ParticleFilters, kept: np.ndarray, after: PathParameters) -> _ForecastPaths:
+def _run_group(filters: _Filters, running: Ensemble, kept: np.ndarray, after: PathParameters) -> _ForecastPaths:
     """Take some filters from their start to the end of the forecast, and return their `kept` particles in order."""
-    problem = filters.problem
-    genealogy = Genealogy(len(kept) // filters.paths_per_filter * filters.particles)
-    past, future = [], []
-    for _ in problem.data.times:
-        values = running.advance()
-        ancestors = running.resample(values)
-        past.append(values[..., ancestors[kept]])
-        if filters.with_trajectories:
-            genealogy.add(values, ancestors)
-    for number in range(len(problem.future)):
-        future.append(running.advance(after if number == 0 else None)[..., kept])
+    count = len(kept) // filters.paths_per_filter
+    genealogy, past, is_impossible = Genealogy(count * filters.particles), [], np.zeros(count, bool)
+    for found in running.through_data():
+        is_impossible |= np.isinf(found.logliks).any(0)
+        for values, ancestors in found.paths():
+            past.append(values[..., ancestors[kept]])
+            if filters.with_trajectories:
+                genealogy.add(values, ancestors)
+    future = [values[..., kept] for found in running.beyond_data(after) for values, _ in found.paths()]
     # A draw that cannot explain the data has no filtered state to go on from.
-    nan_if_impossible = np.where(np.isinf(running.results().logliks), np.nan, 0).repeat(filters.paths_per_filter)
+    nan_if_impossible = np.where(is_impossible, np.nan, 0).repeat(filters.paths_per_filter)
     trajectories = None
     if filters.with_trajectories:
         trajectories = np.array([*genealogy.trajectories(kept), *future]) + nan_if_impossible
-    # With no future, the run has ended before the last resampling could move its particles.
-    outcomes = running.ensemble.outcomes()[:, kept if future else ancestors[kept]] + nan_if_impossible
-    return _ForecastPaths(np.array(past + future) + nan_if_impossible, outcomes, trajectories, running.ensemble.backend)
+    outcomes = running.outcomes()[:, kept] + nan_if_impossible
+    return _ForecastPaths(np.array(past + future) + nan_if_impossible, outcomes, trajectories, running.backend)
 
 
 def _check_that_scenarios_act(filters: _Filters, scenarios: Scenarios, runs: Mapping[str, _ForecastPaths]) -> None:

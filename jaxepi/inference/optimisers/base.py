@@ -64,7 +64,3 @@ class Optimiser(Method[State]):
         """Run from `starts` to the end, as the stage of a fit with this name."""
         state = self.init(starts, np.broadcast_to(fixed, starts.shape))
         return self.optima(driver.run(stage, self, state))
-
-    def search(self, driver: Driver, starts: np.ndarray) -> Optima:
-        """Run from starts that may be far from any maximum. A method may take several stages for that."""
-        return self.maximise("search", driver, starts)

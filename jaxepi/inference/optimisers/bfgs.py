@@ -1,36 +1,28 @@
-"""Maximum likelihood for a model without noise, by Optimistix's BFGS on exact gradients.
+"""The maximum of the likelihood or of the posterior of a model without noise, by BFGS on exact gradients.
 
-BFGS is a quasi-Newton method: it learns the curvature from the gradients along its way. Each round runs it afresh from
-where the last ended, since what it has learnt far from the maximum can stall it.
+Each round runs it afresh from where the last ended, since what it has learnt far from the maximum can stall it.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.batches import batches, padded_rows
-from jaxepi.inference.diagnostics import check_slopes
-from jaxepi.inference.driver import Driver
-from jaxepi.inference.extra import require
-from jaxepi.inference.findings import Finding
+from jaxepi.engine import RunLoop
 from jaxepi.inference.optimisers.base import Optima, Optimiser
-from jaxepi.inference.posterior.gradients import DifferentiablePosterior
+from jaxepi.inference.optimisers.bfgs_loop import TRIES_PER_CALL, Ascent, ascend
 from jaxepi.inference.posterior.posterior import Posterior
 
-_STARTS_AT_ONCE = 8  # under one `vmap`
-_TOLERANCE = 1e-7
-# These three are differences of log-likelihood.
+_MOST_TRIES = 1000  # in one round
+_STEPS_FROM_A_WALL = 5  # a search that met values which are not finite so shortly before its end was stopped by them
+# These are differences of log-likelihood.
+_TOLERANCE, _TOLERANCE_FOR_PROFILES = 1e-9, 1e-6  # a step that gains less is idle
 _CONTENDER = 3  # a start further below the best does not hold up the search
 _CONVERGED = 1e-4  # a round that gains less is the last
 _STILL_RISING = 0.01  # a last round that gains more is reported
-# A search for many parameters begins on a coarse grid of times, and is then polished on the run's own.
-_MANY_PARAMETERS, _COARSE_TIME_STEPS, _POLISHING_ITERATIONS = 5, 64, 30
+_COARSE_ERROR, _COARSE_SHARE = 0.1, 0.05  # the error that a coarse step may have, and as a share of a start's deficit
 
 
 class BfgsState(NamedTuple):
@@ -38,16 +30,26 @@ class BfgsState(NamedTuple):
 
     points: np.ndarray  # over (start, parameter), on the unconstrained scale
     fixed: np.ndarray  # which entries of the points may not move
-    log_densities: np.ndarray  # the log-likelihood at each point
+    log_densities: np.ndarray  # at each point
     gains: np.ndarray  # how much it rose in the last round
 
 
 @dataclass(frozen=True, eq=False)
 class Bfgs(Optimiser[BfgsState]):
-    """BFGS with up to `max_iterations` in each round."""
+    """BFGS from several starts.
+
+    Attributes:
+        posterior: What is maximised: its likelihood, or `with_prior` its density.
+        coarse: The same with a longer step in time, on which the search is quicker. A start goes on with `posterior`
+            itself only if that step turns out to be inaccurate where it ends.
+        highest: The log density of the maximum, if it is known. A start that ends far below it needs less accuracy.
+    """
 
     posterior: Posterior
-    max_iterations: int = 400
+    with_prior: bool = False
+    coarse: Posterior | None = None
+    highest: float = -np.inf
+    tolerance: float = _TOLERANCE
 
     default_starts = 16
     default_iterations = 1
@@ -55,83 +57,62 @@ class Bfgs(Optimiser[BfgsState]):
     leaves_zero_likelihood = False
 
     @property
-    def rounds(self) -> int:
-        return 4
+    def pauses(self) -> list[int]:
+        return [1, 2, 3, 4]
 
     def init(self, starts: np.ndarray, fixed: np.ndarray) -> BfgsState:
         return BfgsState(starts, fixed, np.full(len(starts), -np.inf), np.zeros(len(starts)))
 
-    def step(self, round_number: int, units: range, state: BfgsState) -> BfgsState:
-        with jax.enable_x64(True):
-            run = self._compiled
-        groups = [padded_rows(rows, _STARTS_AT_ONCE) for rows in batches(_STARTS_AT_ONCE, len(units))]
-        ends = self._target.map_on_threads(lambda rows: run(state.points[rows], state.fixed[rows]), groups)
-        points, logliks, _ = (np.concatenate(parts)[: len(units)] for parts in zip(*ends))
-        improved = (logliks >= state.log_densities) & np.isfinite(points).all(1)
-        return state._replace(
-            points=np.where(improved[:, None], points, state.points),
-            log_densities=np.where(improved, logliks, state.log_densities),
-            gains=np.where(improved, logliks - np.maximum(state.log_densities, -1e300), 0),
-        )
+    def step(self, units: range, state: BfgsState, rounds: range) -> BfgsState:
+        points, values, gains = state.points.copy(), state.log_densities.copy(), np.zeros(len(units))
+        moving = np.flatnonzero(state.gains > _CONVERGED if rounds.start else np.ones(len(units)))
+        if len(moving):
+            ends, end_values = self._round(points[moving], state.fixed[moving])
+            is_higher = end_values >= values[moving]
+            improved = moving[is_higher]
+            gains[improved] = end_values[is_higher] - np.maximum(values[improved], -1e300)
+            points[improved], values[improved] = ends[is_higher], end_values[is_higher]
+        return BfgsState(points, state.fixed, values, gains)
 
     def has_finished(self, state: BfgsState) -> bool:
-        return not (state.gains > _CONVERGED)[_contenders(state.log_densities)].any()
+        is_contender = (state.log_densities > state.log_densities.max() - _CONTENDER) | state.fixed.any(1)
+        return not (state.gains > _CONVERGED)[is_contender].any()
 
     def optima(self, state: BfgsState) -> Optima:
         return Optima(state.points, state.log_densities, state.gains > _STILL_RISING)
 
-    def search(self, driver: Driver, starts: np.ndarray) -> Optima:
-        """Run the searches. A model with many parameters is first optimised at a coarse step size, which is quicker."""
-        settings = self.posterior.problem.settings
-        coarse_dt = settings.time.span / _COARSE_TIME_STEPS
-        is_worthwhile = len(self.posterior.priors) >= _MANY_PARAMETERS and coarse_dt >= 4 * settings.time.dt
-        if not (is_worthwhile and settings.scheme.positive):  # other schemes may be unstable at a coarse step
-            return super().search(driver, starts)
+    def for_profiles(self) -> Bfgs:
+        return replace(self, tolerance=_TOLERANCE_FOR_PROFILES)
 
-        coarse_optimiser = replace(self, posterior=self.posterior.with_run(dt=coarse_dt))
-        coarse = coarse_optimiser.maximise("search with a longer step", driver, starts)
-        nearby = np.where(np.isfinite(coarse.values)[:, None], coarse.points, starts)
-        polished = replace(self, max_iterations=_POLISHING_ITERATIONS).maximise("end of the search", driver, nearby)
-        if polished.still_rising[_contenders(polished.values)].any():
-            return super().search(driver, polished.points)
-        return polished
+    def _round(self, starts: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return where each start ends, and the log density there."""
+        if self.coarse is None:
+            return self._ascend(self.posterior, starts, fixed)[:2]
+        ends, coarse_values, met_a_wall = self._ascend(self.coarse, starts, fixed)
+        values, _ = self.posterior.gradient.at(ends, self.with_prior)
+        with np.errstate(invalid="ignore"):
+            allowed = _COARSE_ERROR + _COARSE_SHARE * np.maximum(self.highest - values, 0)
+            is_accurate = np.isfinite(values) & (abs(values - coarse_values) <= allowed) & ~met_a_wall
+        again = np.flatnonzero(~is_accurate)
+        if len(again):
+            # The coarse step may have led a start astray, so it goes on from whichever of its ends is higher.
+            has_fallen = self.posterior.gradient.at(starts[again], self.with_prior)[0] >= values[again]
+            nearest = np.where(has_fallen[:, None], starts[again], ends[again])
+            ends[again], values[again], _ = self._ascend(self.posterior, nearest, fixed[again])
+        return ends, values
 
-    def check_gradient(self, point: np.ndarray) -> list[Finding]:
-        """Find the parameters by which the gradient at a point is not finite."""
-        starts = np.tile(point, (_STARTS_AT_ONCE, 1))
-        with jax.enable_x64(True):  # a round from a maximum stays there, and spares compiling the gradient again
-            gradients = self._compiled(starts, np.zeros(starts.shape, bool))[2]
-        return check_slopes(self.posterior.priors.names, np.asarray(gradients)[0])
+    def _ascend(
+        self, posterior: Posterior, starts: np.ndarray, fixed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return where each start ends, the log density there, and whether values that are not finite stopped it."""
 
-    @cached_property
-    def _target(self) -> DifferentiablePosterior:
-        return DifferentiablePosterior(self.posterior)
+        def from_start(run: RunLoop, number: int) -> tuple[np.ndarray, float, bool]:
+            ascent = Ascent.from_start(starts[number])
+            for _ in range(_MOST_TRIES // TRIES_PER_CALL):
+                ascent = run(ascend, ascent, fixed[number], np.float64(self.tolerance))
+                if ascent.has_ended:
+                    break
+            return ascent.point, ascent.value, ascent.steps_since_not_finite < _STEPS_FROM_A_WALL
 
-    @cached_property
-    def _compiled(self) -> jax.stages.Compiled:
-        """One round for a batch of starts, which returns their last points, log-likelihoods and gradients."""
-        optimistix = require("optimistix")
-
-        def one_round(start: jax.Array, fixed: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            def loss(point: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-                loglik = self._target.loglik(jnp.where(fixed, start, point))
-                # Far from the maximum the gradient is huge, and a first step along it would leap onto a bound.
-                return -jnp.arcsinh(loglik), loglik
-
-            solver = optimistix.BFGS(_TOLERANCE, _TOLERANCE)
-            solution = optimistix.minimise(
-                loss, solver, start, has_aux=True, max_steps=self.max_iterations, throw=False
-            )
-            return jnp.where(fixed, start, solution.value), solution.aux, solution.state.f_info.grad
-
-        shape = _STARTS_AT_ONCE, len(self.posterior.priors)
-        return jax.jit(jax.vmap(one_round)).lower(np.zeros(shape), np.zeros(shape, bool)).compile()
-
-    def __reduce__(self) -> tuple[type[Bfgs], tuple[Posterior, int]]:
-        """Leave the compiled code behind, as a cluster's worker compiles its own."""
-        return Bfgs, (self.posterior, self.max_iterations)
-
-
-def _contenders(logliks: np.ndarray) -> np.ndarray:
-    """Return which starts are near enough to the best to matter."""
-    return logliks > logliks.max() - _CONTENDER
+        points, values, met_a_wall = zip(*posterior.gradient.map(from_start, range(len(starts)), self.with_prior))
+        return np.array(points), np.array(values), np.array(met_a_wall)

@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxepi.engine import Swarm, Walk
 from jaxepi.inference import streams
-from jaxepi.inference.filters.bootstrap import ParticleFilters, side_by_side
+from jaxepi.inference.filters.bootstrap import side_by_side
 from jaxepi.inference.optimisers.base import Optima, Optimiser
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.model.expressions.graph import find
 
-_ITERATIONS_PER_ROUND = 5
 _FIRST_WALK_SD = 0.5  # over the whole of the first pass through the data
 _COOLING = 0.08  # the last pass's standard deviation, as a share of the first's
 
@@ -45,16 +45,15 @@ class If2(Optimiser[If2State]):
     leaves_zero_likelihood = True
 
     @property
-    def rounds(self) -> int:
-        return math.ceil(self.iterations / _ITERATIONS_PER_ROUND)
+    def pauses(self) -> list[int]:
+        return [self.iterations]
 
     def init(self, starts: np.ndarray, fixed: np.ndarray) -> If2State:
         return If2State(starts[:, None].repeat(self.posterior.particles, 1), fixed)
 
-    def step(self, round_number: int, units: range, state: If2State) -> If2State:
+    def step(self, units: range, state: If2State, rounds: range) -> If2State:
         swarms = state.swarms.copy()
-        first = round_number * _ITERATIONS_PER_ROUND
-        for iteration in range(first, min(first + _ITERATIONS_PER_ROUND, self.iterations)):
+        for iteration in rounds:
             for group in side_by_side(self.posterior.problem, len(units), self.posterior.particles):
                 swarms[group] = self._pass_through_data(iteration, units[group], swarms[group], state.fixed[group])
         return state._replace(swarms=swarms)
@@ -71,24 +70,20 @@ class If2(Optimiser[If2State]):
     def _pass_through_data(self, iteration: int, starts: range, swarms: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         """Return the swarms of these starts after one filter each."""
         problem, priors = self.posterior.problem, self.posterior.priors
-        _, particles, parameters = shape = swarms.shape
+        _, particles, parameters = swarms.shape
         seed = problem.seed(streams.IF2_PASSES, iteration)
-        generators = [np.random.default_rng([seed, start, 1]) for start in starts]
-        walk_sd = _FIRST_WALK_SD * _COOLING ** (iteration / max(self.iterations - 1, 1)) * ~fixed[:, None]
-
-        def perturbed(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
-            noise = np.array([own.standard_normal((particles, parameters), np.float32) for own in generators])
-            return (points.reshape(shape) + walk_sd * shares * noise).reshape(-1, parameters)
+        walk_sds = _FIRST_WALK_SD * _COOLING ** (iteration / max(self.iterations - 1, 1)) * ~fixed.repeat(particles, 0)
 
         # A parameter that only sets the initial state takes its whole walk at once. The others spread it over the rows.
         share_per_row = self._acts_throughout / np.sqrt(len(problem.data.times))
-        points = perturbed(swarms, np.where(self._acts_throughout, share_per_row, 1))
-        with ParticleFilters(problem, starts, particles, seed, priors.constrain(points)) as filters:
-            for row in range(len(problem.data.times)):
-                if row:
-                    points = perturbed(points, share_per_row)
-                points = points[filters.resample(filters.advance(priors.constrain(points)))]
-        return points.reshape(shape)
+        generators = [np.random.default_rng([seed, start, 1]) for start in starts]
+        noise = np.concatenate([own.standard_normal((particles, parameters), np.float32) for own in generators])
+        points = swarms.reshape(-1, parameters) + walk_sds * np.where(self._acts_throughout, share_per_row, 1) * noise
+        walk = Walk(self.posterior.parametrisation, Swarm(points, walk_sds * share_per_row))
+        with problem.runner.start(starts, particles, seed, priors.constrain(points), walk=walk) as ensemble:
+            for _ in ensemble.through_data():
+                pass
+            return ensemble.points().reshape(swarms.shape)
 
     @cached_property
     def _acts_throughout(self) -> np.ndarray:

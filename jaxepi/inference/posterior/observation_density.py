@@ -1,102 +1,146 @@
 """The density of the data, given what a run reports.
 
 At each row of the data a run reports the arguments of every observation's distribution, such as the mean of a Poisson
-count. They are its first variables, in the order of the model's [observations].
+count. They are its first variables, in the order of the model's [observations]. A row of the data is one vector: the
+cells of the first observation, which has one for each of its strata, then those of the second, and so on.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxepi.aliases import Numeric
+from jaxepi.dynamics.arithmetic import take
+from jaxepi.dynamics.special import BRANCHING
 from jaxepi.inference.findings import Finding
 from jaxepi.inference.posterior.data import ObservedData
-from jaxepi.inference.posterior.libraries import NUMPY
+from jaxepi.inference.posterior.libraries import JAX, NUMPY
 from jaxepi.model import Model
-from jaxepi.model.distributions import ArrayLibrary, Family
+from jaxepi.model.distributions import FAMILY_BY_KEY, Family
 from jaxepi.model.observations import argument_key
 
-_Rows = int | slice | np.ndarray  # one for all the particles, or one for each entry along the last axis
 
-
-class _ObservedColumn(NamedTuple):
-    """Where a run's variables hold the arguments for one column of the data."""
+class _Column(NamedTuple):
+    """Where one observation lies in a row of the data, and where a run's variables hold its arguments."""
 
     name: str
-    family: Family
-    variables: slice
-    strata: np.ndarray  # for each cell of the column, a stratum that lies in it
+    family_key: str
+    first_variable: int
+    first_cell: int
+    strata: tuple[int, ...]  # for each of its cells, a stratum that lies in it
+
+    @property
+    def family(self) -> Family:
+        return FAMILY_BY_KEY[self.family_key]
+
+    @property
+    def variables(self) -> slice:
+        return slice(self.first_variable, self.first_variable + len(self.family.arguments))
+
+    @property
+    def cells(self) -> slice:
+        return slice(self.first_cell, self.first_cell + len(self.strata))
 
 
+@dataclass(frozen=True)
 class ObservationDensity:
-    """The log density of rows of the data. `floor` is added to the density of each row."""
+    """The log density of a row of data, to which `floor` is added. It holds no data, so it can key compiled code."""
 
-    def __init__(self, model: Model, data: ObservedData, floor: float) -> None:
-        self._model, self._data, self._floor = model, data, floor
-        self.variables: list[str] = []  # that a run must report first
-        self._columns: list[_ObservedColumn] = []
+    columns: tuple[_Column, ...]
+    floor: float
+
+    @classmethod
+    def from_model(cls, model: Model, floor: float) -> ObservationDensity:
+        """Return the density of a model's observations."""
+        columns, variable, cell = [], 0, 0
         for name, observable in model.declared.observables.items():
-            first = len(self.variables)
-            self.variables += [argument_key(name, position) for position in range(len(observable.arguments))]
             strata = np.unique(model.declared.scope.strata.positions(observable.over), return_index=True)[1]
-            variables = slice(first, len(self.variables))
-            self._columns.append(_ObservedColumn(name, observable.distribution, variables, strata))
+            columns.append(_Column(name, observable.distribution.key, variable, cell, tuple(strata.tolist())))
+            variable, cell = columns[-1].variables.stop, columns[-1].cells.stop
+        return cls(tuple(columns), floor)
 
-    def of_particles(self, values: np.ndarray, row: int) -> np.ndarray:
-        """Return the log density of one row for each particle, from `values` over (variable, stratum, particle)."""
-        return self._summed(values, row, NUMPY)
+    @property
+    def variables(self) -> list[str]:
+        """What a run must report first."""
+        return [
+            argument_key(own.name, position) for own in self.columns for position in range(len(own.family.arguments))
+        ]
 
-    def of_paths(self, values: np.ndarray, first_row: int) -> np.ndarray:
-        """Return the log density over (row, path) of some rows, from `values` over (row, variable, stratum, path)."""
-        rows, variables, strata, paths = values.shape
-        side_by_side = np.moveaxis(values, 0, 2).reshape(variables, strata, rows * paths)
-        return self._summed(side_by_side, first_row + np.arange(rows).repeat(paths), NUMPY).reshape(rows, paths)
+    @property
+    def cells(self) -> int:
+        """How many numbers a row has."""
+        return self.columns[-1].cells.stop
 
-    def of_rows(self, values: Numeric, library: ArrayLibrary) -> Numeric:
-        """Return the log density of every row for one path, from `values` over (variable, stratum, row)."""
-        return self._summed(values, slice(None), library)
+    def rows_of(self, data: ObservedData) -> np.ndarray:
+        """Return the data over (row, cell)."""
+        return np.concatenate([data.values[column.name] for column in self.columns], 1, dtype=float)
 
-    def why_impossible(self, values: np.ndarray, row: int) -> Finding:
-        """Return which value rules out a row that none of these particles can explain."""
-        best_by_cell = {column.name: self._by_cell(column, values, row, NUMPY).max(1) for column in self._columns}
-        column = min(self._columns, key=lambda column: best_by_cell[column.name].min())
-        cell = int(best_by_cell[column.name].argmin())
+    def __call__(self, variables: Sequence[jax.Array], row: jax.Array, branching: bool) -> jax.Array:
+        """Return the log density of a row for one path. With `branching`, it takes the cells one at a time."""
+        total = jnp.zeros(())
+        for column in self.columns:
+            arguments = [take(jnp.ravel(own), np.array(column.strata)) for own in variables[column.variables]]
+            by_cell = _one_at_a_time if branching else partial(_all_at_once, has_floor=self.floor > 0)
+            total = total + by_cell(column.family, row[column.cells], arguments).sum()
+        if not self.floor:
+            return total
+        is_possible, log_floor = total > -np.inf, np.log(self.floor)
+        return jnp.where(is_possible, jnp.logaddexp(jnp.where(is_possible, total, 0), log_floor), log_floor)
+
+    def of_cells(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the log densities over (row, cell, path), from `values` over (row, variable, stratum, path).
+
+        A blank cell of the `rows` has 0, and the floor is left out.
+        """
+        parts = []
+        for column in self.columns:
+            arguments = values[:, column.variables][:, :, column.strata].swapaxes(0, 1)
+            observed = rows[:, column.cells, None]
+            parts.append(np.where(np.isnan(observed), 0.0, column.family.log_density(NUMPY, observed, *arguments)))
+        return np.concatenate(parts, 1)
+
+    def why_impossible(self, model: Model, data: ObservedData, row: int, values: np.ndarray) -> Finding:
+        """Return which value rules out a row for all particles, whose `values` are over (variable, stratum, path)."""
+        worst_cell = int(self.of_cells(values[None], self.rows_of(data)[row, None])[0].max(1).argmin())
+        column = next(column for column in self.columns if worst_cell < column.cells.stop)
+        cell = worst_cell - column.first_cell
         arguments = [f"{value:.4g}" for value in values[column.variables][:, column.strata[cell], 0]]
-        time = float(self._data.times[row])
+        time = float(data.times[row])
         figures: dict[str, float | str] = {
-            "place": self._data.place(column.name, row, cell),
-            "value": float(self._data.values[column.name][row, cell]),
+            "place": data.place(column.name, row, cell),
+            "value": float(data.values[column.name][row, cell]),
             "time": time,
             "where": "in every particle, as under" if values.shape[-1] > 1 else "under",
             "distribution": column.family.written_with(arguments),
         }
-        if time == self._model.declared.numbers.t_start and "total(" in self._model.observations[column.name]:
+        if time == model.declared.numbers.t_start and "total(" in model.observations[column.name]:
             return Finding("impossible_at_start", (), figures)
         return Finding("impossible", (), figures)
 
-    def _summed(self, values: Numeric, rows: _Rows, library: ArrayLibrary) -> Numeric:
-        by_cell = [self._by_cell(column, values, rows, library) for column in self._columns]
-        total = library.xp.broadcast_to(sum(own.sum(0) for own in by_cell), values.shape[-1:])
-        if self._floor:
-            is_possible, log_floor = total > -np.inf, np.log(self._floor)
-            with_floor = library.xp.logaddexp(library.xp.where(is_possible, total, 0), log_floor)
-            return library.xp.where(is_possible, with_floor, log_floor)
-        return total
 
-    def _by_cell(self, column: _ObservedColumn, values: Numeric, rows: _Rows, library: ArrayLibrary) -> Numeric:
-        """Return the log densities of one column over (cell, particle or row). A blank cell has 0."""
-        observed = np.atleast_2d(self._data.values[column.name][rows]).T
-        is_blank = np.isnan(observed)
-        arguments = values[column.variables][:, column.strata]
-        if library is NUMPY:  # an argument that all particles share is worked out once
-            arguments = [own[:, :1] if (own == own[:, :1]).all() else own for own in arguments]
-        elif self._floor:  # an impossible value then has no weight, and must have no infinite slope either
-            is_possible = is_blank | (column.family.log_density(library, np.nan_to_num(observed), *arguments) > -np.inf)
-            arguments = [library.xp.where(is_possible, own, jax.lax.stop_gradient(own)) for own in arguments]
-        if is_blank.any():  # harmless stand-ins, so that no NaN reaches a gradient
-            arguments = [library.xp.where(is_blank, 1.0, own) for own in arguments]
-        log_density = column.family.log_density(library, np.where(is_blank, 1.0, observed), *arguments)
-        return library.xp.where(is_blank, 0.0, log_density)
+def _one_at_a_time(family: Family, observed: jax.Array, arguments: list[jax.Array]) -> jax.Array:
+    """Return the log density of each cell of a column, in a loop that skips the blank ones."""
+
+    def of_cell(cell: list[jax.Array]) -> jax.Array:
+        return lax.cond(jnp.isnan(cell[0]), lambda: jnp.zeros(()), lambda: family.log_density(BRANCHING, *cell))
+
+    if len(observed) == 1:
+        return of_cell([own[0] for own in (observed, *arguments)])
+    return lax.map(of_cell, [observed, *arguments])
+
+
+def _all_at_once(family: Family, observed: jax.Array, arguments: list[jax.Array], has_floor: bool) -> jax.Array:
+    """Return the same by operations on whole arrays, in a way that keeps NaN from a gradient in reverse mode."""
+    is_blank = jnp.isnan(observed)
+    observed, *arguments = (jnp.where(is_blank, 1.0, own) for own in (observed, *arguments))
+    if has_floor:  # an impossible value then has no weight, and must have no infinite slope either
+        is_possible = family.log_density(JAX, observed, *arguments) > -np.inf
+        arguments = [jnp.where(is_possible, own, lax.stop_gradient(own)) for own in arguments]
+    return jnp.where(is_blank, 0.0, family.log_density(JAX, observed, *arguments))

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxepi.engine import LikelihoodGradient
 from jaxepi.errors import ModelError
 from jaxepi.inference.filters.bootstrap import FilterResults, log_mean_exp, spread_filters
+from jaxepi.inference.posterior.parametrisation import Parametrisation
 from jaxepi.inference.posterior.priors import Priors
 from jaxepi.inference.posterior.problem import InferenceProblem
 from jaxepi.inference.streams import TUNE_PARTICLES, SeedStream
@@ -37,6 +40,17 @@ class Posterior:
         varied = Draws(dict(problem.model.priors), quantiles, checked=False)
         return cls(replace(problem, varied=varied), priors, particles, executor)
 
+    @cached_property
+    def parametrisation(self) -> Parametrisation:
+        """What a point means to compiled code."""
+        return Parametrisation.from_priors(self.priors, self.problem.settings)
+
+    @cached_property
+    def gradient(self) -> LikelihoodGradient:
+        """The gradient of a model without noise."""
+        settings, density = self.problem.settings, self.problem.density
+        return LikelihoodGradient(settings, density, density.rows_of(self.problem.data), self.parametrisation)
+
     def with_run(self, **changes: object) -> Posterior:
         """Return this posterior with other entries in its model's [run] table, such as `dt`."""
         return replace(self, problem=self.problem.with_run(**changes))
@@ -49,9 +63,8 @@ class Posterior:
 
     def filter(self, points: np.ndarray, stream: SeedStream, repeats: int = 1) -> FilterResults:
         """Run `repeats` filters at each point. Those of one point follow each other in the results."""
-        parameters = self.priors.constrain(points.repeat(repeats, 0))
-        seed = self.problem.seed(stream)
-        return spread_filters(self.problem, self.particles, seed, len(points) * repeats, parameters, self.executor)
+        parameters, seed = self.priors.constrain(points), self.problem.seed(stream)
+        return spread_filters(self.problem, self.particles, seed, parameters, repeats, self.executor)
 
     def logliks_and_errors(
         self, points: np.ndarray, stream: SeedStream, effort: int = 1
@@ -67,9 +80,9 @@ class Posterior:
 
     def zero_likelihood_error(self, results: FilterResults) -> ModelError:
         """Return the error for a fit that has found no point at which the data are possible."""
-        reason = results.impossible[0].message
+        reason = results.why_impossible().message
         return ModelError(f"{self.problem.model.place}: the likelihood is 0 wherever it was tried. {reason}")
 
     def __reduce__(self) -> tuple[type[Posterior], tuple[InferenceProblem, Priors, int]]:
-        """Leave the executor behind, as a cluster's worker runs its own filters."""
+        """Leave the executor and the compiled code behind, as a cluster's worker runs its own."""
         return Posterior, (self.problem, self.priors, self.particles)

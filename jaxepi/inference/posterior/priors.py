@@ -8,8 +8,8 @@ A "point" is an array with the unconstrained values of all the fitted parameters
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,11 +27,12 @@ _LOG_AT_A_BOUND = 12.0  # beyond it a value is 1e5 times as near to its one boun
 
 @dataclass(frozen=True)
 class Prior:
-    """The prior of one parameter."""
+    """The prior of one parameter. Two with the same text are equal."""
 
-    family: Family
-    arguments: list[np.float64]
-    quantile: Quantile
+    text: str
+    family: Family = field(compare=False)  # without any `lower` or `upper`, which `low` and `high` stand for
+    arguments: Sequence[np.float64] = field(compare=False)
+    quantile: Quantile = field(compare=False)
     low: float
     high: float
     median: float
@@ -45,7 +46,7 @@ class Prior:
         if family.is_count:
             raise ModelError(f"{family.name}() takes only whole values, and a fit needs a continuous prior.")
         low, lower, median, upper, high = quantile(np.array([0, 0.16, 0.5, 0.84, 1])).tolist()
-        return cls(family, arguments, quantile, low, high, median, (upper - lower) / 2)
+        return cls(text, *family.without_bounds(arguments), quantile, low, high, median, (upper - lower) / 2)
 
     @property
     def is_unbounded(self) -> bool:
@@ -70,6 +71,11 @@ class Prior:
             value = self.low * xp.exp(span * share)
             return value, log_slope + xp.log(span * value)
         return self.low + (self.high - self.low) * share, log_slope + np.log(self.high - self.low)
+
+    def log_density(self, unconstrained: Numeric, library: ArrayLibrary) -> Numeric:
+        """Return the log density of an unconstrained value, up to a constant."""
+        value, log_slope = self.constrain(unconstrained, library)
+        return self.family.log_density(library, value, *self.arguments) + log_slope
 
     def unconstrain(self, value: np.ndarray | float) -> np.ndarray:
         """Return the unconstrained value, which is not finite if `value` lies outside the prior's bounds."""
@@ -118,22 +124,19 @@ class Priors(dict[str, Prior]):
         """The lowest and the highest values that the priors allow, over (side, parameter)."""
         return np.array([[prior.low, prior.high] for prior in self.values()]).T
 
-    def constrain(self, points: Numeric, library: ArrayLibrary = NUMPY) -> dict[str, Numeric]:
+    def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Return the values of each parameter at the points."""
         with np.errstate(over="ignore"):
-            return {name: prior.constrain(points[..., k], library)[0] for k, (name, prior) in enumerate(self.items())}
+            return {name: prior.constrain(points[..., k], NUMPY)[0] for k, (name, prior) in enumerate(self.items())}
 
     def unconstrain(self, values: Mapping[str, np.ndarray | float]) -> np.ndarray:
         """Return the points at which the parameters have these values."""
         return np.stack([prior.unconstrain(values[name]) for name, prior in self.items()], -1)
 
-    def log_density(self, points: Numeric, library: ArrayLibrary = NUMPY) -> Numeric:
-        """Return the log density of the points, which includes the Jacobian of the transformation."""
-        total = 0.0
-        for k, prior in enumerate(self.values()):
-            value, log_slope = prior.constrain(points[..., k], library)
-            total = total + prior.family.log_density(library, value, *prior.arguments) + log_slope
-        return total
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """Return the log density of the points up to a constant. It includes the Jacobian of the transformation."""
+        with np.errstate(over="ignore"):
+            return np.asarray(sum(prior.log_density(points[..., k], NUMPY) for k, prior in enumerate(self.values())))
 
     def scales_at(self, point: np.ndarray) -> np.ndarray:
         """Return, on the unconstrained scale, a large change in each parameter around a point.

@@ -92,7 +92,7 @@ class InferenceProblem:
     @cached_property
     def density(self) -> ObservationDensity:
         """The density of the data, given the run's variables."""
-        return ObservationDensity(self.model, self.data, self.floor)
+        return ObservationDensity.from_model(self.model, self.floor)
 
     @cached_property
     def settings(self) -> Settings:
@@ -114,7 +114,7 @@ class InferenceProblem:
     @cached_property
     def runner(self) -> EnsembleRunner:
         """The starter of the run's particles."""
-        return EnsembleRunner(self.settings)
+        return EnsembleRunner(self.settings, self.density, self.density.rows_of(self.data))
 
     @property
     def noisy(self) -> bool:
@@ -122,11 +122,17 @@ class InferenceProblem:
         return self.settings.noise != "none"
 
     @property
+    def usual_gap(self) -> float:
+        """The median time from the start or from a row to the next row. There must be a row after the start."""
+        gaps = np.diff(self.data.times, prepend=self.settings.time.t_start)
+        return float(np.median(gaps[gaps > 0]))
+
+    @property
     def repeats(self) -> int:
         """How many filters are averaged to estimate a likelihood, by default."""
         return REPEATS if self.noisy else 1
 
-    def particles(self, given: int | None, default: int) -> int:
+    def particles(self, given: float | None, default: int) -> int:
         """Return the checked number of particles in a filter. Without noise one is enough."""
         with located(f"{self.model.place}, particles"):
             count = default if given is None else whole_number(given, 1, MOST_PARTICLES)

@@ -7,70 +7,52 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxepi.inference.diagnostics import FEWEST_EFFECTIVE_DRAWS, HIGHEST_R_HAT, mixing_of
-from jaxepi.inference.driver import Driver, Method, State
-
-
-class NormalApproximation(NamedTuple):
-    """A first guess at the posterior, from its mode and the curvature there."""
-
-    mean: np.ndarray
-    covariance: np.ndarray
-
-    @property
-    def root(self) -> np.ndarray:
-        """The Cholesky factor of the covariance."""
-        return np.linalg.cholesky(self.covariance)
-
-    def points_at(self, standardised: np.ndarray) -> np.ndarray:
-        """Return the points that lie so many standard deviations from the mean, over (point, parameter)."""
-        return self.mean + standardised @ self.root.T
+from jaxepi.inference.driver import Method, State
+from jaxepi.inference.mixing import FEWEST_EFFECTIVE_DRAWS, HIGHEST_R_HAT, mixing_of
 
 
 class Chains(NamedTuple):
     """The draws of a sampler, after its warm-up."""
 
     draws: np.ndarray  # over (chain, draw, parameter)
-    divergences: int = 0  # how many of them ended a trajectory that the integrator could not follow
+    statistics: dict[str, np.ndarray]  # of the sampler, each over (chain, draw) and under ArviZ's name for it
+    divergences: int  # trajectories that the integrator could not follow, also among draws that were thinned out
 
 
 class Sampler(Method[State]):
-    """A method whose units are Markov chains. The driver calls its `step`."""
+    """A method whose units are Markov chains, and whose rounds are their draws. The driver calls its `step`."""
 
-    name: ClassVar[str]  # of its stage, in the progress bar and the checkpoint
     default_draws: ClassVar[int]
     default_warmup: ClassVar[int]
     default_lengths: ClassVar[int]  # the `most_lengths` where the user has not chosen the number of draws
+    default_target_accept: ClassVar[float]
 
     draws: int  # that each chain reports
     most_lengths: int  # a chain that has not mixed goes on, to at most so many times that
 
-    @abstractmethod
-    def init(self, starts: np.ndarray) -> State:
-        """Return the state at `starts`, which are over (chain, parameter) in units of the normal approximation."""
+    @property
+    def pauses(self) -> list[int]:
+        return [lengths * self.draws for lengths in range(1, self.most_lengths + 1)]
 
     @abstractmethod
     def kept_draws(self, state: State) -> np.ndarray:
         """Return all the draws since the warm-up, over (chain, draw, parameter)."""
 
-    def divergences(self, state: State, draws: int) -> int:
-        """Return how many of each chain's first so many draws ended a trajectory that could not be followed."""
-        return 0
+    @abstractmethod
+    def statistics(self, state: State) -> dict[str, np.ndarray]:
+        """Return what the sampler has recorded of each of those."""
 
     def has_finished(self, state: State) -> bool:
         """Return whether the chains have mixed, or are so far from it that the longest run would not be enough."""
-        kept = self.kept_draws(state)
-        lengths = kept.shape[1] // self.draws
-        if not lengths or self.most_lengths == 1:
-            return False
-        r_hat, *sizes = mixing_of(kept[:, : lengths * self.draws : lengths])
-        ess = np.nan_to_num(sizes).min()
+        r_hat, *sizes = mixing_of(self.chains(state).draws)
+        ess, lengths = np.nan_to_num(sizes).min(), self.kept_draws(state).shape[1] // self.draws
         has_mixed = r_hat.max() <= HIGHEST_R_HAT and ess >= FEWEST_EFFECTIVE_DRAWS
         return has_mixed or ess * self.most_lengths / lengths < FEWEST_EFFECTIVE_DRAWS / 2
 
-    def sample(self, driver: Driver, starts: np.ndarray) -> Chains:
-        """Run the chains from `starts`, which are in units of the normal approximation. A longer run is thinned."""
-        state = driver.run(self.name, self, self.init(starts))
-        kept = self.kept_draws(state)
+    def chains(self, state: State) -> Chains:
+        """Return the chains of a state. Those that have run on are thinned."""
+        kept, statistics = self.kept_draws(state), self.statistics(state)
         lengths = min(kept.shape[1] // self.draws, self.most_lengths)
-        return Chains(kept[:, : lengths * self.draws : lengths], self.divergences(state, lengths * self.draws))
+        used, thinned = np.s_[:, : lengths * self.draws], np.s_[:, : lengths * self.draws : lengths]
+        divergences = int(statistics["diverging"][used].sum()) if "diverging" in statistics else 0
+        return Chains(kept[thinned], {name: own[thinned] for name, own in statistics.items()}, divergences)

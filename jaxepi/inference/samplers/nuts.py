@@ -1,141 +1,158 @@
-"""The posterior of a model without noise, by BlackJAX's No-U-Turn Sampler.
+"""The posterior of a model without noise, by the No-U-Turn Sampler: its chains, and how their warm-up tunes them.
 
-NUTS (Hoffman and Gelman 2014, Journal of Machine Learning Research 15:1593) is Hamiltonian Monte Carlo that chooses the
-length of each trajectory itself. Here it moves in units of a normal approximation of the posterior, which shortens its
-warm-up: the position z stands for the point `mean + root @ z` on the priors' unconstrained scale.
+A round is one draw. Each chain tunes its own step size throughout the warm-up, and at a few times its estimate of the
+posterior's covariance, which begins as that of a normal approximation.
 """
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxepi.aliases import PyTree
+from jaxepi.engine import RunLoop, key_from_seed
 from jaxepi.inference import streams
-from jaxepi.inference.extra import require
-from jaxepi.inference.posterior.gradients import DifferentiablePosterior
+from jaxepi.inference.driver import Method
 from jaxepi.inference.posterior.posterior import Posterior
-from jaxepi.inference.samplers.base import NormalApproximation, Sampler
+from jaxepi.inference.samplers.base import Sampler
+from jaxepi.inference.samplers.nuts_loop import DRAWS_PER_CALL, STATISTICS, Position, StepSize, draw
 
-_DRAWS_PER_ROUND = 250
-_TARGET_ACCEPTANCE = 0.85
+_FIRST_STEP_SIZE = 0.3
+_WINDOWS = (0.05, 0.15, 0.35, 0.8)  # as shares of the warm-up; the draws between two of them give a new covariance
+_FEWEST_IN_A_WINDOW = 10
+_DRAWS_OF_DOUBT = 5  # correlations are shrunk as if so many draws had shown none
 
 
 class NutsState(NamedTuple):
-    """The position, the tuning and the draws of each chain."""
+    """The position, the tuning and the draws of each chain. The chains lie along the first axis."""
 
-    positions: np.ndarray  # over (chain, parameter), in units of the approximation
-    step_sizes: np.ndarray  # of the leapfrog integrator
-    inverse_mass_matrices: np.ndarray
-    draws: np.ndarray  # over (chain, draw, parameter), on the unconstrained scale
-    divergent: np.ndarray  # over (chain, draw)
+    points: np.ndarray  # on the unconstrained scale
+    log_densities: np.ndarray
+    forces: np.ndarray
+    step_sizes: np.ndarray  # the fields of a `StepSize`
+    roots: np.ndarray  # of the covariance
+    draws: np.ndarray  # over (chain, draw, parameter)
+    statistics: np.ndarray  # over (chain, draw, statistic); in the warm-up, each draw's force instead
+
+    @classmethod
+    def at(cls, posterior: Posterior, points: np.ndarray, roots: np.ndarray, log_steps: np.ndarray) -> NutsState:
+        """Return chains with no draws, at these points and with this tuning."""
+        log_densities, gradients = posterior.gradient.at(points, with_prior=True)
+        forces = np.array([root.T @ gradient for root, gradient in zip(roots, gradients)])
+        zeros = np.zeros(len(points))
+        step_sizes = np.stack(StepSize(log_steps, log_steps, log_steps + np.log(2), zeros, zeros), 1)
+        no_draws = np.zeros((len(points), 0, points.shape[1]))
+        return cls(points, log_densities, forces, step_sizes, roots, no_draws, no_draws)
+
+    @property
+    def tuned_log_steps(self) -> np.ndarray:
+        """The logarithm of the step size that each chain has settled on."""
+        return StepSize(*self.step_sizes.T).average
+
+
+@dataclass(frozen=True, eq=False)
+class NutsWarmup(Method[NutsState]):
+    """The warm-up: so many `draws`, which tune each chain to the acceptance rate `target_accept`."""
+
+    posterior: Posterior
+    draws: int
+    target_accept: float
+
+    @property
+    def pauses(self) -> list[int]:
+        return [self.draws]
+
+    def init(self, starts: np.ndarray, covariance: np.ndarray) -> NutsState:
+        """Return the chains at their `starts`, with a first guess at the posterior's covariance."""
+        roots = np.tile(np.linalg.cholesky(covariance), (len(starts), 1, 1))
+        return NutsState.at(self.posterior, starts, roots, np.full(len(starts), np.log(_FIRST_STEP_SIZE)))
+
+    def step(self, units: range, state: NutsState, rounds: range) -> NutsState:
+        edges = [round(share * self.draws) for share in _WINDOWS]
+        windows = {stop: start for start, stop in pairwise(edges) if stop - start >= _FEWEST_IN_A_WINDOW}
+        seeds = [self.posterior.problem.seed(streams.NUTS_WARMUP, chain) for chain in units]
+        stops = [stop for stop in windows if rounds.start < stop < rounds.stop]
+        for start, stop in pairwise([rounds.start, *stops, rounds.stop]):
+            state = _with_draws(self.posterior, state, seeds, range(start, stop), self.target_accept)
+            if stop in windows:
+                recent = state.draws[:, windows[stop] :], state.statistics[:, windows[stop] :]
+                roots = np.array([_learnt_root(*own) for own in zip(state.roots, *recent)])
+                afresh = NutsState.at(self.posterior, state.points, roots, state.tuned_log_steps)
+                state = afresh._replace(draws=state.draws, statistics=state.statistics)
+        return state
 
 
 @dataclass(frozen=True, eq=False)
 class Nuts(Sampler[NutsState]):
-    """NUTS with a dense mass matrix. Its first round is the warm-up, and each later one adds draws."""
+    """Chains that have been tuned. Each `attempt` at a fit's draws has other random numbers."""
 
     posterior: Posterior
-    approximation: NormalApproximation
-    warmup: int
     draws: int
     most_lengths: int = 1
+    attempt: int = 0
 
-    name = "NUTS"
     default_draws = 1000
     default_warmup = 300
     default_lengths = 4
+    default_target_accept = 0.85
 
-    @property
-    def rounds(self) -> int:
-        return 1 + math.ceil(self.most_lengths * self.draws / _DRAWS_PER_ROUND)
+    def init(self, earlier: NutsState) -> NutsState:
+        """Return chains with no draws, that go on from the positions and the tuning of `earlier` ones."""
+        state = NutsState.at(self.posterior, earlier.points, earlier.roots, earlier.tuned_log_steps)
+        return state._replace(statistics=np.zeros((len(state.points), 0, len(STATISTICS))))
 
-    def init(self, starts: np.ndarray) -> NutsState:
-        chains, size = starts.shape
-        no_draws, no_divergences = np.zeros((chains, 0, size)), np.zeros((chains, 0), bool)
-        return NutsState(starts, np.ones(chains), np.tile(np.eye(size), (chains, 1, 1)), no_draws, no_divergences)
-
-    def step(self, round_number: int, units: range, state: NutsState) -> NutsState:
-        seeds = [self.posterior.problem.seed(streams.NUTS_DRAWS, chain, round_number) for chain in units]
-        if round_number == 0:
-            with jax.enable_x64(True):
-                warm_up = self._warm_up
-            positions, step_sizes, matrices = self._for_each_chain(warm_up, seeds, state.positions)
-            return state._replace(positions=positions, step_sizes=step_sizes, inverse_mass_matrices=matrices)
-
-        with jax.enable_x64(True):
-            draw = self._draw
-        visited, divergent = self._for_each_chain(
-            draw, seeds, state.positions, state.step_sizes, state.inverse_mass_matrices
-        )
-        points = self.approximation.mean + np.einsum("ij,cdj->cdi", self.approximation.root, visited)
-        return state._replace(
-            positions=visited[:, -1],
-            draws=np.concatenate([state.draws, points], 1),
-            divergent=np.concatenate([state.divergent, divergent], 1),
-        )
+    def step(self, units: range, state: NutsState, rounds: range) -> NutsState:
+        seeds = [self.posterior.problem.seed(streams.NUTS_DRAWS, chain, self.attempt) for chain in units]
+        return _with_draws(self.posterior, state, seeds, rounds, target_accept=0.0)
 
     def kept_draws(self, state: NutsState) -> np.ndarray:
         return state.draws
 
-    def divergences(self, state: NutsState, draws: int) -> int:
-        return int(state.divergent[:, :draws].sum())
+    def statistics(self, state: NutsState) -> dict[str, np.ndarray]:
+        return dict(zip(STATISTICS, np.moveaxis(state.statistics, -1, 0)))
 
-    def _for_each_chain(self, function: jax.stages.Compiled, seeds: list[int], *arrays: np.ndarray) -> list[np.ndarray]:
-        """Call `function(key, *rows)` for each chain, on threads, and stack each of its results over the chains."""
 
-        def run(chain: int) -> tuple[jax.Array, ...]:
-            key = jax.random.key(seeds[chain] >> 1)  # JAX takes a signed integer
-            return function(key, *(array[chain] for array in arrays))
+def _with_draws(
+    posterior: Posterior, state: NutsState, seeds: list[int], numbers: range, target_accept: float
+) -> NutsState:
+    """Return the chains after the draws with these numbers. With a `target_accept` above 0 they are a warm-up."""
 
-        return [np.array(results) for results in zip(*self._target.map_on_threads(run, range(len(seeds))))]
+    def of_chain(run: RunLoop, chain: int) -> NutsState:
+        own = NutsState(*(array[chain] for array in state))
+        position, step_size = Position(own.points, own.log_densities, own.forces), StepSize(*own.step_sizes)
+        draws, statistics, key = [own.draws], [own.statistics], key_from_seed(seeds[chain])
+        for first in numbers[::DRAWS_PER_CALL]:
+            count = min(DRAWS_PER_CALL, numbers.stop - first)
+            arguments = own.roots, key, np.array([first, first + count]), np.float64(target_accept)
+            (position, step_size), (visited, figures) = run(draw, position, step_size, *arguments)
+            draws.append(visited.point[:count])
+            statistics.append((visited.force if target_accept else figures)[:count])
+        return NutsState(*position, np.array(step_size), own.roots, np.concatenate(draws), np.concatenate(statistics))
 
-    @cached_property
-    def _target(self) -> DifferentiablePosterior:
-        return DifferentiablePosterior(self.posterior)
+    return NutsState(*map(np.array, zip(*posterior.gradient.map(of_chain, range(len(seeds)), with_prior=True))))
 
-    def _log_density(self, position: jax.Array) -> jax.Array:
-        return self._target.log_density(self.approximation.mean + self.approximation.root @ position)
 
-    @cached_property
-    def _warm_up(self) -> jax.stages.Compiled:
-        """The warm-up of one chain, which returns its position, its step size and its inverse mass matrix."""
-        blackjax = require("blackjax")
+def _learnt_root(root: np.ndarray, draws: np.ndarray, forces: np.ndarray) -> np.ndarray:
+    """Return the root of the covariance that some draws and their forces imply.
 
-        def warm_up(key: jax.Array, position: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            adaptation = blackjax.window_adaptation(
-                blackjax.nuts,
-                self._log_density,
-                is_mass_matrix_diagonal=False,
-                target_acceptance_rate=_TARGET_ACCEPTANCE,
-            )
-            (state, tuned), _ = adaptation.run(key, position, self.warmup)
-            return state.position, tuned["step_size"], tuned["inverse_mass_matrix"]
+    For a normal posterior it is both the covariance of the draws and the inverse of that of the gradients. Their
+    geometric mean needs far fewer draws than either (Seyboldt, Carlson and Carpenter 2026, on the Fisher divergence).
+    """
+    of_draws, of_forces = _shrunk_covariance(np.linalg.solve(root, draws.T)), _shrunk_covariance(forces.T)
+    if not np.isfinite(of_forces).all():
+        return root
+    half = _power(of_forces, 0.5)
+    return root @ np.linalg.solve(half, _power(half @ of_draws @ half, 0.25))
 
-        return jax.jit(warm_up).lower(jax.random.key(0), self.approximation.mean).compile()
 
-    @cached_property
-    def _draw(self) -> jax.stages.Compiled:
-        """One round of one chain, which returns the positions that it drew and whether each diverged."""
-        blackjax = require("blackjax")
+def _shrunk_covariance(columns: np.ndarray) -> np.ndarray:
+    covariance = np.atleast_2d(np.cov(columns))
+    doubt = _DRAWS_OF_DOUBT / (columns.shape[1] + _DRAWS_OF_DOUBT)
+    return (1 - doubt) * covariance + np.diag(doubt * np.diag(covariance) + 1e-12)  # a chain may not have moved
 
-        def draw(key: jax.Array, position: jax.Array, step_size: jax.Array, inverse_mass: jax.Array) -> PyTree:
-            nuts = blackjax.nuts(self._log_density, step_size, inverse_mass)
 
-            def transition(state: PyTree, key: jax.Array) -> tuple[PyTree, tuple[jax.Array, jax.Array]]:
-                state, statistics = nuts.step(key, state)
-                return state, (state.position, statistics.is_divergent)
-
-            return jax.lax.scan(transition, nuts.init(position), jax.random.split(key, _DRAWS_PER_ROUND))[1]
-
-        mean, covariance = self.approximation
-        return jax.jit(draw).lower(jax.random.key(0), mean, np.zeros(()), covariance).compile()
-
-    def __reduce__(self) -> tuple[type[Nuts], tuple[Posterior, NormalApproximation, int, int, int]]:
-        """Leave the compiled code behind, as a cluster's worker compiles its own."""
-        return Nuts, (self.posterior, self.approximation, self.warmup, self.draws, self.most_lengths)
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-15 * values.max()) ** exponent @ vectors.T

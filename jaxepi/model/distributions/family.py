@@ -88,6 +88,10 @@ class Family(ABC):
         named = [f"{name}={text}" if name in ("lower", "upper") else text for name, text in zip(self.arguments, texts)]
         return f"{self.name}({', '.join(named)})"
 
+    def without_bounds(self, arguments: Sequence[Numeric]) -> tuple[Family, Sequence[Numeric]]:
+        """Return the distribution and its arguments without any `lower` or `upper`."""
+        return self, arguments
+
     def log_density(self, library: ArrayLibrary, y: Numeric, *arguments: Numeric) -> Numeric:
         """Return the log density at `y`, with every constant. It is minus infinity if `y` or an argument is impossible.
 

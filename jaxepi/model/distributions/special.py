@@ -82,12 +82,7 @@ class ArrayLibrary(NamedTuple):
 
     def log_normal_tail(self, z: Numeric) -> Numeric:
         """Return the logarithm of the standard normal distribution function."""
-        xp = self.xp
-        if xp is np:  # SciPy's holds its digits, but the slope of JAX's does not
-            return self.special.log_ndtr(z)
-        far, near = xp.where(z < _FAR_TAIL, z, _FAR_TAIL), xp.where(z < _FAR_TAIL, 0.0, z)
-        in_the_tail = -far * far / 2 - LOG_ROOT_TWO_PI + self._log_mills_ratio(far)
-        return xp.where(z < _FAR_TAIL, in_the_tail, self.special.log_ndtr(near))
+        return self.special.log_ndtr(z)
 
     def log_normal_interval(self, centre: Numeric, width: Numeric) -> Numeric:
         """Return the logarithm of the probability that a standard normal variable lies in an interval."""

@@ -27,6 +27,9 @@ class Truncated(Family):
     def key(self) -> str:
         return f"{self.name} with {' and '.join(self._bounds)}"
 
+    def without_bounds(self, arguments: Sequence[Numeric]) -> tuple[Family, Sequence[Numeric]]:
+        return self._whole, self._split(arguments)[0]
+
     def formula(self, library: ArrayLibrary, y: Numeric, *arguments: Numeric) -> Numeric:
         own, lower, upper = self._split(arguments)
         is_inside = (True if lower is None else y >= lower) & (True if upper is None else y <= upper)

@@ -71,8 +71,6 @@ def by_autodiff(response: Response, names: list[str]) -> LogDerivatives:
 def _require_differentiable(response: Response, path: DifferentiablePath, keys: list[str]) -> None:
     """Raise ModelError unless `path` has true derivatives by the model's values with these keys."""
     place = response.model.place
-    if response.run.get("backend") == "native":
-        raise ModelError(f'{place}, backend: "native" has no gradients. Leave it out, or set step=0.05.')
     drawn = set(keys) & {target.key for target in path.settings.draw_targets.values()}
     if drawn:
         raise ModelError(f"{place}: {min(drawn)} is drawn, so it has no one value to scale. List the others.")

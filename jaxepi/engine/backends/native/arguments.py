@@ -39,7 +39,6 @@ class LoopArguments(NamedTuple, Generic[Integer]):
     first_step: Integer  # the number of the next step of the Brownian path
     is_first_call: Integer
     is_last_call: Integer
-    redrawn: Integer  # whether the drawn values have changed since the last call
 
     # The lengths of the outputs' axes, padding included.
     output_rows: Integer
@@ -59,6 +58,22 @@ class LoopArguments(NamedTuple, Generic[Integer]):
     outcome_sums: Integer  # like `save_sums`, with one row
     outcome_values: Integer  # like `save_values`, with one row
     heap: Integer  # this thread's memory for temporary arrays
+
+
+class FilterArguments(NamedTuple, Generic[Integer]):
+    """The further integers that a particle filter's loop gets, after its `LoopArguments`."""
+
+    redrawn: Integer  # whether the drawn values have changed since the last call
+    weights_stride: Integer  # the bytes from one row of `log_weights` to the next
+
+    # Addresses.
+    ancestors: Integer  # for each path, the path whose state it takes first; 0 if they keep their own
+    earlier_carry: Integer  # where those states are
+    swarm: Integer  # (vector, parameter, lane): the paths' points
+    earlier_swarm: Integer  # likewise, before resampling
+    walk_sds: Integer  # likewise, the standard deviations of their steps
+    observed: Integer  # (row, cell): the data
+    log_weights: Integer  # (row, path)
 
 
 class InputPackings(NamedTuple):
@@ -87,14 +102,8 @@ class Vectorisation:
 
 
 class StateSizes(NamedTuple):
-    """The memory that one vector of lanes keeps between calls, in bytes.
-
-    The offsets locate every entry that has a lane for each path, so that a particle filter can reorder the paths. They
-    are grouped by the size of one lane.
-    """
+    """The memory that one vector of lanes keeps between calls, in bytes."""
 
     record: int
     ring_row: int
     outline: int
-    record_offsets: dict[int, list[int]]
-    ring_row_offsets: dict[int, list[int]]

@@ -5,15 +5,14 @@ in memory. It is also cut into parts, which have separate sums so that threads c
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxepi.batches import padded_rows
-from jaxepi.engine.backends.base import Call, Kernel, Reading, Readings, Resampling
+from jaxepi.engine.backends.base import Kernel, Reading, Readings
 from jaxepi.engine.backends.native.arguments import PART_SIZE, LoopArguments, StateSizes, Vectorisation
 from jaxepi.engine.backends.native.llvm.listing import CACHE_LINE
 from jaxepi.engine.backends.native.records import Packing
@@ -73,36 +72,39 @@ class Buffers:
 
         self._bytes_per_vector = sizes.record + int(data.rows) * sizes.ring_row
         allocate = np.zeros if kernel.program.depth else np.empty  # the ring buffers of delays must start as zeros
-        self.carry = _aligned_array((path_vectors * point_vectors * self._bytes_per_vector,), np.uint8, allocate)
-        self.outlines = _aligned_array((path_vectors, sizes.outline), np.uint8)
+        self.carry = aligned_array((path_vectors * point_vectors * self._bytes_per_vector,), np.uint8, allocate)
+        self.outlines = aligned_array((path_vectors, sizes.outline), np.uint8)
         self.flags = np.zeros(self.tile_shape, np.int32)
         observations = kernel.program.stepper.outputs
         self.saves = self._allocate_outputs(self.rows, len(observations.variables), math.prod(observations.shape))
         self.outcomes = self._allocate_outputs(1, len(observations.outcomes), 1)
         self.shared = Packing.pack((data.shared, data.series, data.components))
-        self.swept = _pack_rows(jax.tree.leaves(data.swept))
-        self.drawn = _pack_rows(jax.tree.leaves(data.drawn))
-        self.redrawn = False
+        self.swept = pack_rows(data.swept)
+        self.drawn = pack_rows(data.drawn)
 
     def _allocate_outputs(self, rows: int, variables: int, strata: int) -> _OutputArrays:
         program = self.kernel.program
         parts = 1 if self.over_points else self.parts  # parts of different points need no separate sums
+        if program.filtering:  # it sums nothing
+            parts = 0
         kinds = kinds_of_sample(program.antithetic)
         sums = np.zeros((parts, rows, kinds, variables, strata, SUMS_PER_CELL, self.padded_points))
         value_rows = rows if self.kernel.with_values else 0
-        values = _aligned_array((value_rows, variables, strata, *self.tile_shape), program.dtype)
+        values = aligned_array((value_rows, variables, strata, *self.tile_shape), program.dtype)
         if self.data.points < self.kernel.layout.points:
             values.fill(np.nan)  # the loop does not visit the spare points
         return _OutputArrays(sums, values)
 
     def allocate_heaps(self, threads: int, size: int) -> None:
         """Give each thread `size` bytes for the temporary arrays of a model with many strata."""
-        self.heaps = _aligned_array((threads, size), np.uint8)
+        self.heaps = aligned_array((threads, size), np.uint8)
 
-    def arguments(self, call: Call, first_step: int, is_first: bool, is_last: bool) -> LoopArguments[int]:
-        """Clear the sums of the last call, and return the arguments that run `call` on all parts, with no heap.
+    def arguments(
+        self, table: np.ndarray, stretches: int, first_step: int, is_first: bool, is_last: bool
+    ) -> LoopArguments:
+        """Clear the sums of the last call, and return the arguments for all parts, with no heap.
 
-        `first_step` is how many steps of the Brownian path the earlier calls have taken.
+        They run so many `stretches` of a `table`, after earlier calls have taken `first_step` Brownian steps.
         """
         if not is_first:
             self.saves.sums.fill(0)
@@ -119,17 +121,16 @@ class Buffers:
             ring_rows=data.rows,
             averaged=int(data.averaged),
             with_values=self.kernel.with_values,
-            stretches=call.rows,
+            stretches=stretches,
             first_step=first_step,
             is_first_call=is_first,
             is_last_call=is_last,
-            redrawn=self.redrawn,
             output_rows=self.rows,
             output_points=self.padded_points,
             output_paths=self.padded_paths,
             carry=self.carry.ctypes.data,
             outlines=self.outlines.ctypes.data,
-            table=call.table.ctypes.data,
+            table=table.ctypes.data,
             shared=self.shared.ctypes.data,
             swept=self.swept.ctypes.data,
             drawn=self.drawn.ctypes.data,
@@ -141,37 +142,6 @@ class Buffers:
             heap=0,
         )
 
-    def resample(self, resampling: Resampling | None) -> None:
-        """Apply what a particle filter has sent between two calls: new drawn values, the paths' ancestors, or both."""
-        self.redrawn = False
-        if resampling is None:
-            return
-        if resampling.drawn:
-            self.drawn = _pack_rows(jax.tree.leaves(resampling.drawn))
-            self.redrawn = True
-        if resampling.ancestors is not None:
-            self._copy_from_ancestors(resampling.ancestors)
-
-    def _copy_from_ancestors(self, ancestors: np.ndarray) -> None:
-        """Give each path the state and the past of its ancestor. The tile has one point, and the lanes hold paths."""
-        lanes, sizes = self.lanes, self.sizes
-        vectors = len(self.carry) // self._bytes_per_vector
-        ancestor_of_lane = ancestors[padded_rows(slice(0, int(self.data.paths)), vectors * lanes)]
-        source_vector, source_lane = np.divmod(ancestor_of_lane, lanes)
-        ring_row_starts = sizes.record + sizes.ring_row * np.arange(int(self.data.rows))
-
-        # Copy all entries of one size at once, seeing the memory as unsigned words of that size.
-        for word_size in {*sizes.record_offsets, *sizes.ring_row_offsets}:
-            words = self.carry.view(f"u{word_size}")
-            in_record = sizes.record_offsets.get(word_size, [])
-            in_ring = np.add.outer(ring_row_starts, sizes.ring_row_offsets.get(word_size, [])).ravel()
-            entry_starts = np.concatenate([in_record, in_ring]).astype(int) // word_size
-            source_starts = source_vector * (self._bytes_per_vector // word_size) + source_lane
-            sources = source_starts.reshape(vectors, 1, lanes) + entry_starts[:, None]  # (vector, entry, lane)
-            # Window k of a vector's words is the lanes of the entry that starts at word k.
-            windows = np.lib.stride_tricks.sliding_window_view(words.reshape(vectors, -1), lanes, 1, writeable=True)
-            windows[:, entry_starts] = words.take(sources)
-
     def readings(self, rows: int, is_last: bool) -> Readings:
         """Return what a call of `rows` stretches has written. The next call may overwrite these arrays."""
         outcomes = None
@@ -182,8 +152,6 @@ class Buffers:
 
     def _reading(self, sums: np.ndarray, values: np.ndarray) -> Reading:
         """Pool the parts' sums, drop the padded points, and put the axes in the order that every back end gives."""
-        if not self.kernel.with_sums:
-            return Reading(None, None, self._by_point_and_path(values))
         pooled = pool_parts(sums)[..., : self.kernel.layout.points]
         pooled = pooled.transpose(0, 1, 2, 4, 5, 3)  # (row, kind of sample, variable, sum, point, stratum)
         pair_sums = pooled[:, 1:] if self.kernel.program.antithetic else None
@@ -196,15 +164,15 @@ class Buffers:
         return array[..., : self.kernel.layout.points, :]
 
 
-def _pack_rows(arrays: list[np.ndarray]) -> np.ndarray:
+def pack_rows(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return a matrix of doubles whose row i holds row i of each array, end to end."""
     if not arrays:
         return np.zeros((1, 1))  # it is never read, but it needs an address
-    columns = [array.reshape(len(array), -1) for array in arrays]
+    columns = [array.reshape(len(array), -1) for array in jax.tree.leaves(arrays)]
     return np.ascontiguousarray(np.concatenate(columns, 1), float)
 
 
-def _aligned_array(
+def aligned_array(
     shape: tuple[int, ...], dtype: DTypeLike, allocate: Callable[..., np.ndarray] = np.empty
 ) -> np.ndarray:
     """Return an array that starts on a line of the cache. `allocate` is `np.empty` or `np.zeros`."""

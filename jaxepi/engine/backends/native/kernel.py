@@ -18,12 +18,15 @@ import jax
 import numpy as np
 
 from jaxepi.batches import even_batches
-from jaxepi.engine.backends.base import Call, Kernel, Readings, Resampling, Worker
+from jaxepi.engine.backends.base import Call, Kernel, Readings, Worker
+from jaxepi.engine.backends.filters import FilterRun, FilterTile
 from jaxepi.engine.backends.native.arguments import InputPackings, LoopArguments, Vectorisation
 from jaxepi.engine.backends.native.buffers import Buffers
 from jaxepi.engine.backends.native.errors import Unsupported
+from jaxepi.engine.backends.native.filter_loop import FilterLoopWriter
+from jaxepi.engine.backends.native.filters import NativeFilters
 from jaxepi.engine.backends.native.llvm.builder import FunctionBuilder
-from jaxepi.engine.backends.native.loop import write_loop
+from jaxepi.engine.backends.native.loop import LoopWriter
 from jaxepi.engine.backends.native.machine import Function, Processor, module_text, this_processor
 from jaxepi.engine.kernel.program import Program, Stretch, TileData
 
@@ -61,8 +64,9 @@ class TranslatedLoop:
         mask_type = None if processor.has_mask_registers else np.dtype(program.dtype)
         unroll_limit = _MAX_UNROLLED_STRATA if loops_over_strata(program) else math.inf
         builder = FunctionBuilder(_MAX_INSTRUCTIONS, mask_type, unroll_limit)
+        writer = FilterLoopWriter if program.filtering else LoopWriter
         with jax.enable_x64(True):
-            self.state_sizes = write_loop(builder, program, vectorisation, inputs)
+            self.state_sizes = writer(builder, program, vectorisation, inputs).write()
         self.text = module_text(builder, processor)
         self.instructions = self.text.count("\n")
         self.heap_size = builder.listing.heap_size
@@ -129,26 +133,23 @@ class NativeKernel(Kernel):
             raise Unsupported(loop_or_reason)
         return loop_or_reason
 
-    def run(self, data: TileData, calls: Sequence[Call], worker: Worker) -> Generator[Readings, Resampling | None]:
-        """Take a tile from its start through each of `calls`, and yield what each has saved.
+    def filters(self, data: TileData, tile: FilterTile, worker: Worker) -> FilterRun:
+        return NativeFilters(self, self._compiled(), data, tile, worker)
 
-        A particle filter may send a `Resampling` back, which is applied before the next call.
-        """
-        with _lock:
-            loop = self.translate()
-            function = loop.function
+    def run(self, data: TileData, calls: Sequence[Call], worker: Worker) -> Generator[Readings]:
+        loop = self._compiled()
         buffers = Buffers(self, loop.vectorisation, loop.state_sizes, data, max(call.rows for call in calls))
         parts_by_thread = even_batches(math.ceil(buffers.parts / worker.threads), buffers.parts)
         buffers.allocate_heaps(len(parts_by_thread), loop.heap_size)
 
         # The unused default keeps the memory alive, as a thread may still be running when the tile is abandoned.
         def run_parts(arguments: LoopArguments[int], _: Buffers = buffers) -> None:
-            function.call((ctypes.c_int64 * len(arguments))(*arguments), ctypes.addressof(worker.abandoned))
+            loop.function.call((ctypes.c_int64 * len(arguments))(*arguments), ctypes.addressof(worker.abandoned))
 
         brownian_steps = 0
         for call in calls:
             is_last = call is calls[-1]
-            arguments = buffers.arguments(call, brownian_steps, is_first=call is calls[0], is_last=is_last)
+            arguments = buffers.arguments(call.table, call.rows, brownian_steps, call is calls[0], is_last)
             arguments_by_thread = (
                 arguments._replace(start_part=parts.start, stop_part=parts.stop, heap=heap.ctypes.data)
                 for parts, heap in zip(parts_by_thread, buffers.heaps)
@@ -156,8 +157,14 @@ class NativeKernel(Kernel):
             list(worker.map(run_parts, arguments_by_thread))
             if worker.abandoned.value:
                 raise CancelledError
-            resampling = yield buffers.readings(call.rows, is_last)
-            buffers.resample(resampling)
+            yield buffers.readings(call.rows, is_last)
             if not is_last:
                 stretches = Stretch(*call.table[: call.rows].T)
                 brownian_steps += int(stretches.steps @ stretches.parts)
+
+    def _compiled(self) -> TranslatedLoop:
+        """Return the loop for this machine, once one thread has compiled it."""
+        with _lock:
+            loop = self.translate()
+            _ = loop.function
+        return loop

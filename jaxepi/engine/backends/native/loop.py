@@ -63,18 +63,13 @@ class _OutputAddresses(NamedTuple):
     rows: Value  # the length of their axis over time
 
 
-def write_loop(
-    builder: FunctionBuilder, program: Program, vectorisation: Vectorisation, inputs: InputPackings
-) -> StateSizes:
-    """Write the whole function that runs a tile, and return the memory that it needs for each vector of lanes."""
-    return _LoopWriter(builder, program, vectorisation, inputs).write()
-
-
-class _LoopWriter:
+class LoopWriter:
     """The state of writing the loops. Each `_write` method writes one level or one piece of them.
 
     The stream, the stretch and the past are the program's own named tuples, filled here with Values in place of arrays.
     """
+
+    with_sums = True  # whether the saved variables and the outcomes are summed over the paths
 
     # Set by `_write_part`.
     first_point: Value
@@ -114,13 +109,7 @@ class _LoopWriter:
     def write(self) -> StateSizes:
         """Write the loop over parts and all that is inside it, and return the sizes of the records."""
         for_loop(self.builder, self.args.start_part, self.args.stop_part, self._write_part)
-        return StateSizes(
-            record=self.state_record.size,
-            ring_row=self.ring_row_record.size,
-            outline=self.outline_record.size,
-            record_offsets=self.state_record.vector_offsets(self.lanes),
-            ring_row_offsets=self.ring_row_record.vector_offsets(self.lanes),
-        )
+        return StateSizes(self.state_record.size, self.ring_row_record.size, self.outline_record.size)
 
     # The loops, from the outside in
 
@@ -151,8 +140,7 @@ class _LoopWriter:
         self.path_in_tile = self._lane_numbers(path_vector, self.path_lanes)
         self.path_in_run = builder.convert(self.path_in_tile + builder.convert(args.first_path, INT32), UINT32)
         branch(args.is_first_call > 0, self._write_start)
-        if self.inputs.drawn.slots:
-            branch(args.redrawn > 0, lambda: self._for_each_point(self._write_redraw))
+        self._write_changes()
         for_loop(builder, 0, args.stretches, self._write_stretch, [builder.convert(args.first_step, UINT32)])
         branch(args.is_last_call > 0, lambda: self._for_each_point(self._write_end))
 
@@ -213,10 +201,8 @@ class _LoopWriter:
         self.ring_row_record = Record((time, program.delayed(path)), (1, self.lanes))
         store_tree(self.state_record.at(self._state_address(point)), state)
 
-    def _write_redraw(self, point: Value) -> None:
-        """Compute the constants again, after a particle filter has sent other drawn values."""
-        state = self.state_record.at(self._state_address(point))
-        store_tree(state.constants, self._varying_constants(point))
+    def _write_changes(self) -> None:
+        """Write what happens to a vector of paths between two calls. Only a particle filter changes anything."""
 
     def _write_noise(self, stream: LoopedStream, dt: Value, substeps: Value) -> PyTree:
         """Draw one step's Brownian increments and return them, and store how far along its outline each path is."""
@@ -230,14 +216,18 @@ class _LoopWriter:
 
     def _write_save(self, stretch: Stretch, row: Value, brownian_step: Value, point: Value) -> None:
         """Write the saved variables at the end of a stretch, and reset those that count from one save to the next."""
-        args, stepper = self.args, self.program.stepper
+        stepper = self.program.stepper
         state, lagged = self._read_state(point, stretch.stop, stretch.stop)
         stream = self._stream(brownian_step)
         values, flags = self._call_with_system(stepper.read, state.constants, lagged, state.path, stretch.stop, stream)
-        saves = _OutputAddresses(args.save_sums, args.save_values, args.output_rows)
-        self._write_outputs(values, flags, saves, row, point)
+        self._write_saved(values, flags, row, point)
         if stepper.outputs.reset_at_saves:
             store_tree(state.path, translate_call(self.builder, stepper.after_save, state.path, stretch.saved > 0))
+
+    def _write_saved(self, values: Sequence[SymbolicArray], flags: Value, row: Value, point: Value) -> None:
+        """Write what is done with the variables that a save has read."""
+        saves = _OutputAddresses(self.args.save_sums, self.args.save_values, self.args.output_rows)
+        self._write_outputs(values, flags, saves, row, point)
 
     def _write_marks(self, stretch: Stretch, brownian_step: Value, point: Value) -> None:
         """Write the closing and opening of the observations' intervals at the end of a stretch."""
@@ -278,6 +268,8 @@ class _LoopWriter:
             tile_start = (row * cell_count + cell) * (args.output_points * args.output_paths)
             address = outputs.values + (tile_start + self._offset_in_tile(point)) * value.dtype.itemsize
             branch(args.with_values > 0, lambda: memory.store(address, builder.select(is_valid, value, np.nan)))
+            if not self.with_sums:
+                return
 
             # The sums are over (part, row, kind of sample, cell, sum, point).
             for kind, (sample, is_counted) in enumerate(samples_to_sum(value, is_valid, self.program.antithetic)):
@@ -308,9 +300,12 @@ class _LoopWriter:
         builder, args, inputs = self.builder, self.args, self.inputs
         point_number = minimum(builder.convert(self._lane_numbers(point, self.point_lanes), INT64), args.points - 1)
         swept = inputs.swept.at(args.swept + point_number * inputs.swept.size)
-        path_number = minimum(builder.convert(self.path_in_tile, INT64), args.paths - 1)
-        drawn = inputs.drawn.at(args.drawn + path_number * inputs.drawn.size)
-        return translate_call(builder, self.program.own_constants, self.shared, swept | drawn)
+        return translate_call(builder, self.program.own_constants, self.shared, swept | self._drawn())
+
+    def _drawn(self) -> PyTree:
+        """Return the values that these paths have drawn."""
+        path_number = minimum(self.builder.convert(self.path_in_tile, INT64), self.args.paths - 1)
+        return self.inputs.drawn.at(self.args.drawn + path_number * self.inputs.drawn.size)
 
     def _stored_outline(self) -> PyTree:
         """Return the running sums that these paths' Sobol points give, and how far along them the paths are."""

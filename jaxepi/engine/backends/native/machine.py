@@ -196,6 +196,7 @@ class Function:
     """The machine code that is compiled from an LLVM module's text. Its memory is freed with this object.
 
     Attributes:
+        address: Where the code lies, for other compiled code to call it.
         call: Runs the code, given the addresses of its arguments and of the flag that abandons it.
     """
 
@@ -208,7 +209,8 @@ class Function:
             module.verify()
             engine = llvm.create_mcjit_compiler(module, target_machine(processor, jit=True))
             engine.finalize_object()
-        self.call = _SIGNATURE(engine.get_function_address("run"))
+        self.address: int = engine.get_function_address("run")
+        self.call = _SIGNATURE(self.address)
         finalizer = weakref.finalize(self, _free, engine, context)
         finalizer.atexit = False  # at exit a thread may still be running the code
 

@@ -63,16 +63,6 @@ class Record:
             self._slots.append(ArraySlot(self.size, shape, dtype, width))
             self.size += math.ceil(math.prod(shape) * width * dtype.itemsize / CACHE_LINE) * CACHE_LINE
 
-    def vector_offsets(self, lanes: int) -> dict[int, list[int]]:
-        """Return the offset of every entry that has `lanes` lanes, grouped by the size of one lane. All are bytes."""
-        offsets: dict[int, list[int]] = {}
-        for slot in self._slots:
-            if slot.lanes == lanes:
-                vector_size = lanes * slot.dtype.itemsize
-                end = slot.offset + math.prod(slot.shape) * vector_size
-                offsets.setdefault(slot.dtype.itemsize, []).extend(range(slot.offset, end, vector_size))
-        return offsets
-
     def at(self, address: Value, rows: int | None = None) -> PyTree:
         """Return the tree at `address`, as it stands at this point in the code.
 

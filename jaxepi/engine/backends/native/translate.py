@@ -30,11 +30,13 @@ from jaxepi.engine.backends.native.errors import Unsupported
 from jaxepi.engine.backends.native.llvm.builder import FunctionBuilder, Value
 from jaxepi.engine.backends.native.llvm.control import branch
 from jaxepi.engine.backends.native.llvm.dtypes import FLOAT64, LLVM_TYPES
+from jaxepi.engine.backends.native.primitives import NATIVE_ONLY_RULES
 from jaxepi.engine.backends.native.rules import ArrayRule, ValueRule, accepts
 from jaxepi.engine.backends.native.rules.control_flow import cond_rule, scan_rule, while_rule
 from jaxepi.engine.backends.native.rules.elementwise import ELEMENTWISE_RULES
 from jaxepi.engine.backends.native.rules.large_arrays import LARGE_ARRAY_RULES, lazy_elementwise
 from jaxepi.engine.backends.native.rules.small_arrays import SMALL_ARRAY_RULES, TAKES_STORED_ARRAYS
+from jaxepi.engine.backends.native.rules.updates import UPDATE_RULES
 
 if TYPE_CHECKING:
     from jax.extend.core import ClosedJaxpr
@@ -235,4 +237,4 @@ _CONTROL_FLOW_RULES: dict[str, ArrayRule] = {
 }
 
 # The rules that take the builder and whole arrays.
-_ARRAY_RULES = {**SMALL_ARRAY_RULES, **_CALL_RULES, **_CONTROL_FLOW_RULES}
+_ARRAY_RULES = {**SMALL_ARRAY_RULES, **_CALL_RULES, **_CONTROL_FLOW_RULES, **NATIVE_ONLY_RULES, **UPDATE_RULES}

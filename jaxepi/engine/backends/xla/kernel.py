@@ -21,8 +21,10 @@ import numpy as np
 from jax import lax
 
 from jaxepi.aliases import PyTree
-from jaxepi.engine.backends.base import Call, CutIntoCalls, Kernel, Reading, Readings, Resampling, Worker
+from jaxepi.engine.backends.base import Call, CutIntoCalls, Kernel, Reading, Readings, Worker
+from jaxepi.engine.backends.filters import FilterRun, FilterTile
 from jaxepi.engine.backends.xla.cpu import compiler_options
+from jaxepi.engine.backends.xla.filters import XlaFilters
 from jaxepi.engine.backends.xla.sums import reduce_paths
 from jaxepi.engine.backends.xla.tile import Tile, TileState
 from jaxepi.engine.kernel.program import Stretch, TileData
@@ -55,7 +57,7 @@ class XlaKernel(Kernel):
         most_stretches = 1 if self.one_stretch_per_call else self.rows
         return list(cut(most_stretches, self.rows, self.steps))
 
-    def run(self, data: TileData, calls: Sequence[Call], worker: Worker) -> Generator[Readings, Resampling | None]:
+    def run(self, data: TileData, calls: Sequence[Call], worker: Worker) -> Generator[Readings]:
         def on_device(function: Callable[..., _Result], *arguments: PyTree) -> _Result:
             with jax.enable_x64(True), jax.default_device(worker.device):
                 return function(*arguments)
@@ -70,23 +72,20 @@ class XlaKernel(Kernel):
                 compiled_for.add(signature)
         for call in calls:
             state, readings = on_device(advance, data, state, call.table, call.rows)
-            resampling = yield jax.tree.map(np.asarray, readings)
-            if resampling is None:
-                continue
-            if resampling.drawn:
-                data = data._replace(drawn=on_device(jax.device_put, resampling.drawn))
-            if resampling.ancestors is not None:
-                state = on_device(_resample, state, resampling.ancestors)
+            yield jax.tree.map(np.asarray, readings)
+
+    def filters(self, data: TileData, tile: FilterTile, worker: Worker) -> FilterRun:
+        return XlaFilters(self, data, tile, worker)
 
     def start(self, data: TileData) -> TileState:
         """Return the tile's state at the start of the run."""
-        return self._tile(data).start()
+        return self.tile(data).start()
 
     def advance(
         self, data: TileData, state: TileState, table: jax.Array, stretches: jax.Array
     ) -> tuple[TileState, Readings]:
         """Run the first so many `stretches` of a call's `table`, and return the new state and the readings."""
-        tile = self._tile(data)
+        tile = self.tile(data)
 
         def read_save(state: TileState) -> Reading:
             values, flags = tile.read(state)
@@ -95,17 +94,11 @@ class XlaKernel(Kernel):
         def run_stretch(row: jax.Array, loop: tuple[TileState, Reading]) -> tuple[TileState, Reading]:
             state, saves = loop
             stretch = Stretch(*table[row])
-            steps, parts = stretch.steps.astype(int), stretch.parts.astype(int)
-
-            def take_step(k: jax.Array, state: TileState) -> TileState:
-                stop = stretch.end_of(k)
-                wanted = k < steps if self.steps else None
-                return tile.step(state, stop, stretch.dt, parts, wanted)
 
             def write_row(rows: jax.Array, new: jax.Array) -> jax.Array:
                 return lax.dynamic_update_index_in_dim(rows, new, row, 0)  # a row past the end overwrites the last
 
-            state = lax.fori_loop(0, self.steps or steps, take_step, state)
+            state = tile.through_stretch(state, stretch, self.steps)
             saves = jax.tree.map(write_row, saves, read_save(state))
             return tile.after_stop(state, stretch), saves
 
@@ -123,7 +116,8 @@ class XlaKernel(Kernel):
         outcome_reading = self._reduce(outcomes, flags, data) if outcomes else None
         return state, Readings(saves, outcome_reading, flags.T if self.layout.points_last else flags)
 
-    def _tile(self, data: TileData) -> Tile:
+    def tile(self, data: TileData) -> Tile:
+        """Return the program with a tile's numbers, which are being traced."""
         return Tile(self.program, self.layout, data, on_cpu=self.steps is None)
 
     def _reduce(self, values: list[jax.Array], flags: jax.Array, data: TileData) -> Reading:
@@ -148,19 +142,6 @@ def _jitted(kernel: XlaKernel) -> _JittedKernel:
         advance=jax.jit(kernel.advance, donate_argnums=donated, compiler_options=options),
         compiled_for=set(),
     )
-
-
-@jax.jit
-def _resample(state: TileState, ancestors: jax.Array) -> TileState:
-    """Return a tile of one point in which each path has the state and the past of its ancestor."""
-
-    def take_ancestors(tree: PyTree, path_axis: int) -> PyTree:
-        return jax.tree.map(lambda array: array.take(ancestors, path_axis), tree)
-
-    past = state.past
-    if past is not None:
-        past = past._replace(rings=take_ancestors(past.rings, path_axis=2))  # they are over (row, point, path)
-    return state._replace(paths=take_ancestors(state.paths, path_axis=1), past=past)
 
 
 def _zero_rows(rows: int, like: PyTree) -> PyTree:

@@ -132,6 +132,15 @@ class Tile:
                 past = past._replace(newest=jnp.where(wanted, past.newest, state.past.newest))
         return after._replace(past=past, outline_sums=state.outline_sums)
 
+    def through_stretch(self, state: TileState, stretch: Stretch, padded_steps: int | None = None) -> TileState:
+        """Return the state at the end of a stretch. With `padded_steps`, the loop has that static length."""
+        steps, parts = stretch.steps.astype(int), stretch.parts.astype(int)
+
+        def take_step(k: jax.Array, state: TileState) -> TileState:
+            return self.step(state, stretch.end_of(k), stretch.dt, parts, k < steps if padded_steps else None)
+
+        return lax.fori_loop(0, padded_steps or steps, take_step, state)
+
     def read(self, state: TileState) -> tuple[list[jax.Array], jax.Array]:
         """Return each variable over the lanes and then the strata, and each lane's flags so far."""
 

@@ -36,6 +36,7 @@ from jaxepi.engine.backends.native.llvm.control import branch, while_loop
 from jaxepi.engine.backends.native.llvm.dtypes import INT64
 from jaxepi.engine.backends.native.records import store_tree
 from jaxepi.engine.backends.native.rules import accepts
+from jaxepi.engine.backends.native.rules.lane_counts import Lanes, branch_lanes, carried_lanes, scan_counts
 
 if TYPE_CHECKING:
     from jax.extend.core import ClosedJaxpr
@@ -48,21 +49,19 @@ class _CarriedArrays:
     """The arrays that a loop carries from one iteration to the next.
 
     A small array is carried as a Value for each entry. A large one lies in a buffer that each iteration overwrites.
-    A buffer has as many lanes as any of the loop's `operands`, since any of them may flow into it.
+    `lanes()` returns how many lanes each array comes to have.
 
     Attributes:
         buffers: The memory of each large array, by its position among the carried arrays.
         initial_values: The entries of the small arrays before the loop, end to end.
     """
 
-    def __init__(
-        self, builder: FunctionBuilder, initial: Sequence[SymbolicArray], operands: Sequence[SymbolicArray]
-    ) -> None:
+    def __init__(self, builder: FunctionBuilder, initial: Sequence[SymbolicArray], lanes: Callable[[], Lanes]) -> None:
         self.buffers: dict[int, StoredArray] = {}
         small_arrays = []
         for position, array in enumerate(initial):
             if math.prod(array.shape) > builder.unroll_limit:
-                self.buffers[position] = copy_to_memory(array, max(map(lanes_of, operands)))
+                self.buffers[position] = copy_to_memory(array, lanes()[position])
             else:
                 small_arrays.append(array)
         self._small_shapes = [array.shape for array in small_arrays]
@@ -95,7 +94,10 @@ def while_rule(
     first_carried = cond_nconsts + body_nconsts
     condition_constants = operands[:cond_nconsts]
     body_constants = operands[cond_nconsts:first_carried]
-    carry = _CarriedArrays(builder, operands[first_carried:], operands)
+    initial = operands[first_carried:]
+    carry = _CarriedArrays(
+        builder, initial, partial(carried_lanes, body_jaxpr, _lanes(body_constants), _lanes(initial))
+    )
 
     def condition(*values: Value) -> Value:
         (result,) = translate(builder, cond_jaxpr, [*condition_constants, *carry.read(values)])
@@ -114,18 +116,11 @@ def while_rule(
 def scan_rule(
     translate: Translator, builder: FunctionBuilder, *operands: SymbolicArray, **params: JaxprNode
 ) -> list[SymbolicArray]:
-    """Write a `lax.scan`, under either form of its parameters.
-
-    From JAX 0.12, two trees of a private class tell the operands apart. Earlier versions give counts.
-    """
-    if "ft_in" in params and "ft_out" in params:
-        constants, carried, inputs = params.pop("ft_in").unpack()
-        _, outputs = params.pop("ft_out").unpack()
-        body = params["jaxpr"]
-        arguments_match = len(constants) + len(carried) + len(inputs) == len(body.in_avals)
-        results_match = len(carried) + len(outputs) == len(body.out_avals)
-        if arguments_match and results_match:
-            params |= {"num_consts": len(constants), "num_carry": len(carried)}
+    """Write a `lax.scan`, under either form of its parameters."""
+    counts = scan_counts(params)
+    if counts:
+        params = {key: value for key, value in params.items() if key not in ("ft_in", "ft_out")}
+        params |= {"num_consts": counts[0], "num_carry": counts[1]}
     if not accepts(_scan, 2, *params):  # the two positional arguments are `translate` and `builder`
         raise Unsupported(f'it does not know JAX\'s "scan" with the parameters {", ".join(params)}')
     return _scan(translate, builder, *operands, **params)
@@ -145,7 +140,9 @@ def _scan(
     first_input = num_consts + num_carry
     constants = operands[:num_consts]
     inputs = [in_memory(array) for array in operands[first_input:]]
-    carry = _CarriedArrays(builder, operands[num_consts:first_input], operands)
+    initial = operands[num_consts:first_input]
+    lanes = partial(carried_lanes, jaxpr, _lanes(constants), _lanes(initial), _lanes(inputs))
+    carry = _CarriedArrays(builder, initial, lanes)
 
     def body(iteration: Value, *values: Value) -> tuple[list[Value], list[SymbolicArray]]:
         row = builder.binary("sub", length - 1, iteration) if reverse else iteration
@@ -177,13 +174,15 @@ def cond_rule(
     which = builder.convert(single_value(index), INT64)
     result_types = branches[0].out_avals
     is_large = [result.size > builder.unroll_limit for result in result_types]
-    lanes = max(map(lanes_of, operands), default=1)
+    lanes = branch_lanes(branches, which.lanes, _lanes(operands)) if any(is_large) else (1,) * len(is_large)
     if any(is_large) and which.lanes > 1:
         raise Unsupported("it cannot choose a large array path by path")
 
     def write_branch(number: int) -> list[Value]:
         results = translate(builder, branches[number], operands)
-        return _flatten([as_contiguous(x, lanes).address if large else x for x, large in zip(results, is_large)])
+        return _flatten(
+            [as_contiguous(x, own).address if large else x for x, large, own in zip(results, is_large, lanes)]
+        )
 
     def write_branches_from(number: int) -> list[Value]:
         if number == len(branches) - 1:
@@ -202,13 +201,17 @@ def cond_rule(
 
     shapes = [() if large else result.shape for result, large in zip(result_types, is_large)]
     arrays: list[SymbolicArray] = []
-    for passed, result, large in zip(_unflatten(write_branches_from(0), shapes), result_types, is_large):
+    for passed, result, large, own in zip(_unflatten(write_branches_from(0), shapes), result_types, is_large, lanes):
         if large:
-            stored = StoredArray.contiguous(single_value(passed), result.shape, result.dtype, lanes)
+            stored = StoredArray.contiguous(single_value(passed), result.shape, result.dtype, own)
             arrays.append(replace(stored, may_change=True))
         else:
             arrays.append(passed)
     return arrays
+
+
+def _lanes(arrays: Sequence[SymbolicArray]) -> Lanes:
+    return tuple(map(lanes_of, arrays))
 
 
 def _flatten(arrays: Sequence[SymbolicArray]) -> list[Value]:

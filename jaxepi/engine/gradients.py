@@ -1,0 +1,173 @@
+"""The gradient of the log-likelihood of a model without noise, and compiled loops that call it many times.
+
+A loop, such as an optimiser's or a sampler's, is a pure JAX function whose first argument gives the value and the
+gradient at a point. The native back end compiles the loop and the gradient apart, and takes the gradient in forward
+mode with a tangent in each lane. XLA compiles them together, and takes it in reverse mode.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.aliases import Numeric, PyTree
+from jaxepi.batches import Answer, Item
+from jaxepi.engine.backends.base import Layout, Worker
+from jaxepi.engine.backends.native.function import NativeCall, slopes_in_lanes
+from jaxepi.engine.backends.native.primitives import call_compiled
+from jaxepi.engine.backends.xla.tile import Tile, TileState
+from jaxepi.engine.differentiable import DifferentiablePath, scan_stretches, variables_at_every_step
+from jaxepi.engine.execution.threads import core_count, map_with_workers
+from jaxepi.engine.kernel.particles import Filtering, Parametrisation, RowDensity
+from jaxepi.engine.kernel.program import Program, Stretch, TileData
+from jaxepi.engine.planning.backend import compiles_natively
+from jaxepi.engine.planning.settings import Settings
+from jaxepi.errors import quietly
+
+ValueAndGradient = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+
+_MOST_FOR_FORWARD_MODE = 10**6
+
+
+class RunLoop(Protocol):
+    """What runs loops on one thread."""
+
+    def __call__(self, loop: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        """Return `loop(value_and_gradient, *arguments)` in NumPy arrays. It is compiled once for each shape."""
+
+
+class _Numbers(NamedTuple):
+    """All that the log density reads besides its point. Other numbers of the same shapes reuse the compiled code."""
+
+    data: TileData
+    values: Mapping[str, Numeric]  # the model's own, of those that the point sets all or part of
+    schedule: PyTree  # a table of stretches, or for reverse mode every step and the number of steps before each save
+    observed: Numeric  # the data at the end of each stretch, or for reverse mode at each save
+    with_prior: Numeric
+
+
+@dataclass(frozen=True)
+class _LogDensity:
+    """The log-likelihood at a point, with its log prior if the numbers say so."""
+
+    program: Program
+    density: RowDensity
+    parametrisation: Parametrisation
+
+    def __call__(self, numbers: _Numbers, point: jax.Array) -> jax.Array:
+        values = self.parametrisation.values(point, numbers.values)
+        data = numbers.data._replace(drawn={key: value[None] for key, value in values.items()})
+        by_row = self._by_save(numbers, data) if self.program.bounded else self._by_stretch(numbers, data)
+        return by_row.sum() + jnp.where(numbers.with_prior, self.parametrisation.log_prior(point), 0)
+
+    def forward(self, numbers: _Numbers, point: jax.Array) -> tuple[jax.Array, ...]:
+        """Return the value and the gradient, for the native back end."""
+        return slopes_in_lanes(partial(self, numbers), point, np.eye(len(point)))
+
+    def _by_stretch(self, numbers: _Numbers, data: TileData) -> jax.Array:
+        tile, filtering = Tile(self.program, Layout(1, 1), data), Filtering(self.density)
+
+        def log_density(state: TileState, row: jax.Array) -> jax.Array:
+            variables, flags = jax.tree.map(lambda array: array[0, 0], tile.read(state))
+            return filtering.log_weight(variables, flags, row)
+
+        _, by_stretch = scan_stretches(tile, numbers.schedule, log_density, numbers.observed)
+        return jnp.where(Stretch(*numbers.schedule.T).saved > 0, by_stretch, 0)
+
+    def _by_save(self, numbers: _Numbers, data: TileData) -> jax.Array:
+        steps, saves = numbers.schedule
+        variables = variables_at_every_step(self.program, data, steps)[saves]
+        return jax.vmap(lambda own, row: self.density(list(own), row, False))(variables, numbers.observed)
+
+
+class LikelihoodGradient:
+    """The log-likelihood of some data, or their log posterior, with its gradient by a point.
+
+    Args:
+        settings: A run without noise that saves at the times of the data, and draws the values that a point sets.
+        density: The density of a row of the data.
+        observed: The data over (row, cell), with NaN where a cell is blank.
+        parametrisation: What a point means.
+
+    Attributes:
+        backend: The name of the back end that it runs on.
+    """
+
+    def __init__(
+        self, settings: Settings, density: RowDensity, observed: np.ndarray, parametrisation: Parametrisation
+    ) -> None:
+        with quietly():
+            path = DifferentiablePath(settings.with_paths(1))
+        self._plan = plan = path.plan
+        self._origin = np.zeros(parametrisation.size)
+        keys = plan.program.swept
+        values = {key: value for key, value in settings.model.values().items() if key in keys}
+        stretches = plan.schedule.stretches
+        by_stretch = np.full((len(stretches.saved), density.cells), np.nan)
+        by_stretch[stretches.saved] = observed
+        data = plan.data_of(np.arange(1), range(1), columns={})
+        self._numbers = _Numbers(data, values, np.array(stretches, float).T, by_stretch, np.False_)
+        self._function = _LogDensity(path.program_for(keys, reverse_mode=False), density, parametrisation)
+
+        is_quicker = parametrisation.size <= _MOST_FOR_FORWARD_MODE
+        is_native = compiles_natively(settings, self._function.forward, (self._numbers, self._origin), is_quicker)
+        self.backend = "native" if is_native else "xla"
+        if not is_native:
+            self._numbers = self._numbers._replace(schedule=path.steps_and_saves(), observed=observed)
+            self._function = _LogDensity(path.program_for(keys, reverse_mode=True), density, parametrisation)
+
+    def at(self, points: np.ndarray, with_prior: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the value at each point, and the gradients over (point, parameter)."""
+        values, gradients = zip(*self.map(lambda run, point: run(_just_once, point), points, with_prior))
+        return np.array(values), np.array(gradients)
+
+    def map(self, work: Callable[[RunLoop, Item], Answer], items: Iterable[Item], with_prior: bool) -> list[Answer]:
+        """Return `work(run, item)` for each item, from threads. After Ctrl-C, `run` raises CancelledError in each."""
+        numbers = self._numbers._replace(with_prior=np.bool_(with_prior))
+
+        def on_a_thread(item: Item, worker: Worker) -> Answer:
+            gradient = None
+            if self.backend == "native":
+                gradient = NativeCall(self._function.forward, numbers, self._origin.copy())
+
+            def run(loop: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+                if gradient:
+                    around = _AroundNativeGradient(loop)
+                    results = NativeCall(around, gradient.addresses, *arguments).run(worker.abandoned)
+                else:
+                    with jax.enable_x64(True), jax.default_device(worker.device):
+                        results = jax.tree.map(np.asarray, _under_xla(loop, self._function, numbers, *arguments))
+                if worker.abandoned.value:
+                    raise CancelledError
+                return results
+
+            return work(run, item)
+
+        threads = self._plan.settings.execution.workers or core_count()
+        return list(map_with_workers(on_a_thread, items, self._plan, jax.local_devices(backend="cpu"), threads))
+
+
+def _just_once(value_and_gradient: ValueAndGradient, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return value_and_gradient(point)
+
+
+@dataclass(frozen=True)
+class _AroundNativeGradient:
+    """A loop that is given the addresses of a compiled gradient, so that its own code serves every model."""
+
+    loop: Callable[..., PyTree]
+
+    def __call__(self, addresses: jax.Array, *arguments: PyTree) -> PyTree:
+        return self.loop(lambda point: tuple(call_compiled(addresses, point, [point[0], point])), *arguments)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _under_xla(loop: Callable[..., PyTree], function: _LogDensity, numbers: _Numbers, *arguments: PyTree) -> PyTree:
+    return loop(jax.value_and_grad(partial(function, numbers)), *arguments)

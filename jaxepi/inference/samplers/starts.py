@@ -1,0 +1,56 @@
+"""Where chains start: far enough apart for R-hat to show it if they do not come to agree.
+
+Each starts near one of the modes that the search has found, so that two which matter are both seen. A point has the
+unconstrained value of each fitted parameter along its last axis.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxepi.inference import streams
+from jaxepi.inference.findings import Finding
+from jaxepi.inference.posterior.posterior import Posterior
+from jaxepi.inference.posterior.priors import Priors
+
+_LOWEST_MODE = 5.0  # below the highest, in log density; a lower one holds too little of the posterior to matter
+_SAME_MODE = 2.0  # the distance, in standard deviations, within which two ends of the search are one mode
+_SPREAD = 2.0  # a start lies up to so many standard deviations from its mode, along each axis
+_HALVINGS = 6  # of that distance, for a start at which the posterior is far too low
+_FAR_TOO_LOW = 10  # below its mode, and 1 more for each parameter
+
+
+def distinct_modes(ends: np.ndarray, log_densities: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the highest of a search's `ends`, and then the others that matter, each the furthest from those before."""
+    candidates = ends[log_densities >= log_densities.max() - _LOWEST_MODE]
+    root, modes = np.linalg.cholesky(covariance), [ends[log_densities.argmax()]]
+    distances = np.full(len(candidates), np.inf)
+    while True:
+        distances = np.minimum(distances, np.linalg.norm(np.linalg.solve(root, (candidates - modes[-1]).T), axis=0))
+        if distances.max() <= _SAME_MODE:
+            return np.array(modes)
+        modes.append(candidates[distances.argmax()])
+
+
+def chain_starts(posterior: Posterior, modes: np.ndarray, covariance: np.ndarray, chains: int) -> np.ndarray:
+    """Return a start for each chain. The chains take the modes in turn."""
+    size = modes.shape[1]
+    generator = np.random.default_rng(posterior.problem.seed(streams.CHAIN_STARTS))
+    moves = generator.uniform(-_SPREAD, _SPREAD, (chains, size)) @ np.linalg.cholesky(covariance).T
+    shares = np.append(0.5 ** np.arange(_HALVINGS + 1), 0)
+    choices = modes[np.arange(chains) % len(modes), None] + moves[:, None] * shares[:, None]  # the last is the mode
+    points = choices.reshape(-1, size)
+    values = posterior.filter(points, streams.CHECK_CHAIN_STARTS).logliks + posterior.priors.log_density(points)
+    values = values.reshape(chains, -1)
+    will_do = values >= values.max(1, keepdims=True) - _FAR_TOO_LOW - size
+    return choices[np.arange(chains), will_do.argmax(1)]
+
+
+def check_modes(priors: Priors, unstarted_modes: np.ndarray, draws: np.ndarray) -> list[Finding]:
+    """Find a mode at which no chain started, and which none has reached. `draws` are over (chain, draw, parameter)."""
+    is_beyond = (unstarted_modes < draws.min((0, 1))) | (unstarted_modes > draws.max((0, 1)))
+    if not is_beyond.any():
+        return []
+    mode, position = np.argwhere(is_beyond)[0]
+    name = priors.names[position]
+    return [Finding("other_mode", (name,), {"value": float(priors.constrain(unstarted_modes[mode])[name])})]
