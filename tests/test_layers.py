@@ -15,6 +15,7 @@ LAYERS = [
         "engine.queries",
         "engine.ensemble",
         "engine.result_builder",
+        "engine.gradients",
         "engine.differentiable",
         "engine.smoothness",
         "engine.pointwise",
@@ -82,7 +83,7 @@ def test_solve_the_elasticities_and_the_fit_share_one_differentiable_path():
 
     assert {".".join(module.split(".")[:2]) for module in callers("DifferentiablePath")} == {
         "engine.single_path",
-        "inference.posterior",
+        "engine.gradients",
         "studies.sensitivity",
     }
 

@@ -21,7 +21,8 @@ from jaxepi.batches import batches
 from jaxepi.dynamics.lanes import row
 from jaxepi.engine import smoothness
 from jaxepi.engine.backends.base import Layout, Worker
-from jaxepi.engine.backends.native.function import NativeCall, slopes_in_lanes
+from jaxepi.engine.backends.native.derivatives import slopes_in_lanes
+from jaxepi.engine.backends.native.function import NativeCall
 from jaxepi.engine.backends.xla.tile import Tile, TileState
 from jaxepi.engine.execution.threads import map_with_workers
 from jaxepi.engine.kernel.program import Program, Stretch, TileData
@@ -117,12 +118,12 @@ class DifferentiablePath:
 
         parts = batches(plan.layout.paths, paths)
         sums = _SumsAndSlopes(self._program, plan.layout, over_time)
-        is_native = compiles_natively(self.settings, sums.natively, arguments(parts[0]), self._suits_lanes)
+        is_native = compiles_natively(self.settings, sums, arguments(parts[0]), self._suits_lanes)
         devices = jax.local_devices(backend="cpu") if is_native else local_devices(self.settings)
 
         def run(batch: slice, worker: Worker) -> np.ndarray:
             if is_native:
-                return NativeCall(sums.natively, *arguments(batch)).run(worker.abandoned)
+                return NativeCall(sums, *arguments(batch)).run(worker.abandoned)
             with jax.enable_x64(True), jax.default_device(worker.device):
                 return np.asarray(_sums_under_xla(sums, devices[0].platform == "cpu", *arguments(batch)))
 
@@ -138,20 +139,24 @@ class DifferentiablePath:
         return self.plan.work <= _MOST_NATIVE_WORK and local_devices(self.settings)[0].platform == "cpu"
 
 
-def scan_stretches(
-    tile: Tile, table: jax.Array, read: Callable[[TileState, PyTree], Output], rows: PyTree = None
-) -> tuple[TileState, Output]:
-    """Take a tile through a table of stretches, and call `read(state, row)` at the end of each, with one of `rows`.
+def scan_stretches(tile: Tile, table: jax.Array, read: Callable[[TileState], Output]) -> tuple[TileState, Output]:
+    """Take a tile through a table of stretches. Return its last state, and what is `read` after each, stacked.
 
-    Return the state at the end, and what was read, stacked. Only forward mode can differentiate this.
+    Only forward mode can differentiate this.
     """
 
-    def take_stretch(state: TileState, inputs: tuple[jax.Array, PyTree]) -> tuple[TileState, Output]:
-        stretch = Stretch(*inputs[0])
+    def take_stretch(state: TileState, fields: jax.Array) -> tuple[TileState, Output]:
+        stretch = Stretch(*fields)
         state = tile.through_stretch(state, stretch)
-        return tile.after_stop(state, stretch), read(state, inputs[1])
+        return tile.after_stop(state, stretch), read(state)
 
-    return lax.scan(take_stretch, tile.start(), (table, rows))
+    return lax.scan(take_stretch, tile.start(), table)
+
+
+def read_path(tile: Tile, state: TileState) -> jax.Array:
+    """Return the variables of a tile's one path over (variable, stratum), or NaN if it has failed."""
+    values, flags = tile.read(state)
+    return jnp.where(flags[0, 0] & FAILED == 0, jnp.stack(values)[:, 0, 0], jnp.nan)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -159,17 +164,13 @@ def variables_at_every_step(program: Program, data: TileData, steps: Stretch) ->
     """Return one path's variables over (time, variable, stratum), at the start and after every step."""
     tile = Tile(program, Layout(1, 1), data)
 
-    def read(state: TileState) -> jax.Array:
-        values, flags = tile.read(state)
-        return jnp.where(flags[0, 0] & FAILED == 0, jnp.stack(values)[:, 0, 0], jnp.nan)
-
     def take_step(state: TileState, step: Stretch) -> tuple[TileState, jax.Array]:
         state = tile.step(state, step.stop, step.dt, step.parts)
-        return tile.after_stop(state, step), read(state)
+        return tile.after_stop(state, step), read_path(tile, state)
 
     start = tile.start()
     _, later = lax.scan(take_step, start, steps)
-    return jnp.concatenate([read(start)[None], later])
+    return jnp.concatenate([read_path(tile, start)[None], later])
 
 
 @dataclass(frozen=True)
@@ -183,8 +184,8 @@ class _SumsAndSlopes:
     layout: Layout
     over_time: bool
 
-    def natively(self, data: TileData, directions: Mapping[str, jax.Array], table: jax.Array) -> jax.Array:
-        """Take the paths one by one, with the directions in the lanes."""
+    def __call__(self, data: TileData, directions: Mapping[str, jax.Array], table: jax.Array) -> jax.Array:
+        """Take the paths one by one, with the directions in the native back end's lanes."""
 
         def of_path(number: jax.Array) -> jax.Array:
             drawn = jax.tree.map(lambda column: row(column, number)[None], data.drawn)
@@ -217,7 +218,7 @@ class _SumsAndSlopes:
             stacked = jnp.where((flags & FAILED == 0)[..., None], jnp.stack(values).astype(float), jnp.nan)
             return jnp.where(wanted[:, None], stacked, 0).sum((1, 2)).ravel()
 
-        end, saves = scan_stretches(tile, table, lambda state, _: [total(*tile.read(state))] if self.over_time else [])
+        end, saves = scan_stretches(tile, table, lambda state: [total(*tile.read(state))] if self.over_time else [])
         outcomes = tile.outcomes(end)
         at_the_end = [total(outcomes, tile.read(end)[1])] if outcomes else []
         return jnp.concatenate([*at_the_end, *map(jnp.ravel, saves)])

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -32,7 +32,7 @@ PathParameters = Mapping[str, np.ndarray]
 _FEWEST_LANES = 4  # paths that are computed side by side; an ensemble of fewer is padded
 _MOST_STRETCHES = 256  # in one call of the compiled code
 _MOST_NUMBERS = 1 << 21  # that one call reports
-_MOST_WORK_ON_ONE_THREAD = 20_000  # in steps of one path; threads take about as long to start
+_MOST_WORK_ON_ONE_THREAD = 20_000  # in steps of one path; handing it to threads takes about as long
 
 
 class Walk(NamedTuple):
@@ -101,12 +101,7 @@ class EnsembleRunner:
         settings = self.settings.with_paths(lanes)
         device = local_devices(settings)[0]
         with quietly():
-            plan = Plan.from_settings(
-                settings,
-                accelerator=device.platform != "cpu",
-                layout=Layout(1, lanes),
-                stepper=self._smallest_plan.program.stepper,
-            )
+            plan = Plan.from_settings(settings, accelerator=device.platform != "cpu", layout=Layout(1, lanes))
         variables, strata = plan.saved_shape
         rows = min(_MOST_NUMBERS // (lanes * (variables * strata if with_paths else 1)) or 1, _MOST_STRETCHES)
         if plan.accelerator:  # every call is padded to its rows
@@ -123,7 +118,7 @@ class EnsembleRunner:
 
 
 class Ensemble:
-    """Filters that advance together. It holds threads, so use it in a `with` statement."""
+    """Filters that advance together. Use it in a `with` statement, which stops its threads if it is interrupted."""
 
     def __init__(
         self,
@@ -142,9 +137,8 @@ class Ensemble:
         self._generators = [np.random.default_rng([seed, number]) for number in filters if particles > 1]
 
         threads = self._plan.settings.execution.workers or default_thread_count(self._plan)
-        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxepi")
         is_short = self._plan.work <= _MOST_WORK_ON_ONE_THREAD and not self._plan.settings.scheme.event_driven
-        self._worker = Worker(device) if is_short else Worker(device, threads, self._pool.map)
+        self._worker = Worker(device) if is_short else Worker(device, threads, _pool(threads).map)
         lanes = padded_rows(slice(0, len(paths)), self._plan.layout.paths)
         swarm = Swarm(*(array[lanes] for array in walk.swarm)) if walk else None
         data = self._plan.data_of(np.arange(1), paths, seed, parameters)
@@ -155,7 +149,6 @@ class Ensemble:
 
     def __exit__(self, *_: object) -> None:
         self._worker.abandoned.value = 1
-        self._pool.shutdown(wait=False)
 
     @property
     def backend(self) -> str:
@@ -195,3 +188,9 @@ class Ensemble:
             offsets[saved, position] = generator.random(len(saved))
         found = self._run.advance(FilterCall(call.table, call.rows, observed, offsets, not self._calls_left), drawn)
         return Filtered(*(None if array is None else array[saved] for array in found))
+
+
+@lru_cache(maxsize=4)
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Return threads that ensembles share, as a sampler starts many thousands of small ones."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxepi")

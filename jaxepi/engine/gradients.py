@@ -7,6 +7,7 @@ mode with a tangent in each lane. XLA compiles them together, and takes it in re
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
@@ -20,12 +21,13 @@ import numpy as np
 from jaxepi.aliases import Numeric, PyTree
 from jaxepi.batches import Answer, Item
 from jaxepi.engine.backends.base import Layout, Worker
-from jaxepi.engine.backends.native.function import NativeCall, slopes_in_lanes
+from jaxepi.engine.backends.native.derivatives import cells_in_lanes, slopes_in_lanes
+from jaxepi.engine.backends.native.function import NativeCall
 from jaxepi.engine.backends.native.primitives import call_compiled
-from jaxepi.engine.backends.xla.tile import Tile, TileState
-from jaxepi.engine.differentiable import DifferentiablePath, scan_stretches, variables_at_every_step
+from jaxepi.engine.backends.xla.tile import Tile
+from jaxepi.engine.differentiable import DifferentiablePath, read_path, scan_stretches, variables_at_every_step
 from jaxepi.engine.execution.threads import core_count, map_with_workers
-from jaxepi.engine.kernel.particles import Filtering, Parametrisation, RowDensity
+from jaxepi.engine.kernel.particles import Parametrisation, RowDensity
 from jaxepi.engine.kernel.program import Program, Stretch, TileData
 from jaxepi.engine.planning.backend import compiles_natively
 from jaxepi.engine.planning.settings import Settings
@@ -64,27 +66,26 @@ class _LogDensity:
     def __call__(self, numbers: _Numbers, point: jax.Array) -> jax.Array:
         values = self.parametrisation.values(point, numbers.values)
         data = numbers.data._replace(drawn={key: value[None] for key, value in values.items()})
-        by_row = self._by_save(numbers, data) if self.program.bounded else self._by_stretch(numbers, data)
+        if self.program.bounded:
+            steps, saves = numbers.schedule
+            variables = variables_at_every_step(self.program, data, steps)[saves]
+            by_row = self.density.of_rows(variables, numbers.observed, operator.call)
+        else:
+            tile = Tile(self.program, Layout(1, 1), data)
+            _, variables = scan_stretches(tile, numbers.schedule, partial(read_path, tile))
+            by_stretch = self.density.of_rows(variables, numbers.observed, cells_in_lanes)
+            by_row = jnp.where(Stretch(*numbers.schedule.T).saved > 0, by_stretch, 0)
         return by_row.sum() + jnp.where(numbers.with_prior, self.parametrisation.log_prior(point), 0)
 
-    def forward(self, numbers: _Numbers, point: jax.Array) -> tuple[jax.Array, ...]:
-        """Return the value and the gradient, for the native back end."""
-        return slopes_in_lanes(partial(self, numbers), point, np.eye(len(point)))
 
-    def _by_stretch(self, numbers: _Numbers, data: TileData) -> jax.Array:
-        tile, filtering = Tile(self.program, Layout(1, 1), data), Filtering(self.density)
+@dataclass(frozen=True)
+class _InForwardMode:
+    """The value and the gradient of a log density, for the native back end."""
 
-        def log_density(state: TileState, row: jax.Array) -> jax.Array:
-            variables, flags = jax.tree.map(lambda array: array[0, 0], tile.read(state))
-            return filtering.log_weight(variables, flags, row)
+    function: _LogDensity
 
-        _, by_stretch = scan_stretches(tile, numbers.schedule, log_density, numbers.observed)
-        return jnp.where(Stretch(*numbers.schedule.T).saved > 0, by_stretch, 0)
-
-    def _by_save(self, numbers: _Numbers, data: TileData) -> jax.Array:
-        steps, saves = numbers.schedule
-        variables = variables_at_every_step(self.program, data, steps)[saves]
-        return jax.vmap(lambda own, row: self.density(list(own), row, False))(variables, numbers.observed)
+    def __call__(self, numbers: _Numbers, point: jax.Array) -> tuple[jax.Array, ...]:
+        return slopes_in_lanes(partial(self.function, numbers), point, np.eye(len(point)))
 
 
 class LikelihoodGradient:
@@ -117,7 +118,9 @@ class LikelihoodGradient:
         self._function = _LogDensity(path.program_for(keys, reverse_mode=False), density, parametrisation)
 
         is_quicker = parametrisation.size <= _MOST_FOR_FORWARD_MODE
-        is_native = compiles_natively(settings, self._function.forward, (self._numbers, self._origin), is_quicker)
+        is_native = compiles_natively(
+            settings, _InForwardMode(self._function), (self._numbers, self._origin), is_quicker
+        )
         self.backend = "native" if is_native else "xla"
         if not is_native:
             self._numbers = self._numbers._replace(schedule=path.steps_and_saves(), observed=observed)
@@ -135,7 +138,7 @@ class LikelihoodGradient:
         def on_a_thread(item: Item, worker: Worker) -> Answer:
             gradient = None
             if self.backend == "native":
-                gradient = NativeCall(self._function.forward, numbers, self._origin.copy())
+                gradient = NativeCall(_InForwardMode(self._function), numbers, self._origin.copy())
 
             def run(loop: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
                 if gradient:

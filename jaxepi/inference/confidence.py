@@ -170,26 +170,29 @@ class _Profile:
 
         Unless `by_searching`, the other parameters are not optimised, and only follow a straight line.
         """
-        guesses = np.array([end.starts(self._estimate)[: 3 if by_searching else 1] for end in ends])
-        points, values, errors = self._highest(guesses)
+        guesses = np.array([end.starts(self._estimate) for end in ends])
+        points = guesses[:, 0]
         if by_searching and len(self._estimate) > 1:
             fixed = np.eye(len(self._estimate), dtype=bool)[[end.parameter for end in ends]]
-            found = self._optimiser.for_profiles().maximise(stage, self._driver, points, fixed)
-            points, values, errors = self._highest(np.stack([points, found.points], 1))
+            found = self._optimiser.for_profiles().maximise(stage, self._driver, self._likeliest(guesses), fixed)
+            points, values, errors = found.points, found.values, found.errors
+        else:
+            values, errors = self._logliks(points)
 
-        errors = np.hypot(np.nan_to_num(errors), self._top_error)
+        errors = np.hypot(np.nan_to_num(errors), np.full(len(ends), self._top_error))
         self.error = self.error or float(np.median(errors))
         best = int(values.argmax())
         if values[best] > self._top + _CLEARLY_HIGHER + (0.5 + 3 * errors[best] if errors[best] else 0):
             self.higher = Optima(points[best : best + 1], values[best : best + 1], np.zeros(1, bool))
         return np.sqrt(2 * np.maximum(self._top - values, 0)), points, 2 * errors / ROOT_AT_AN_END
 
-    def _highest(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the best of each end's candidates, which are over (end, candidate, parameter), and its likelihood."""
-        distinct, positions = np.unique(candidates.reshape(-1, candidates.shape[2]), axis=0, return_inverse=True)
-        values, errors = (own[positions].reshape(candidates.shape[:2]) for own in self._logliks(distinct))
-        best = np.arange(len(values)), values.argmax(1)
-        return candidates[best], values[best], errors[best]
+    def _likeliest(self, guesses: np.ndarray) -> np.ndarray:
+        """Return the best of each end's guesses, which are over (end, guess, parameter). One filter judges each."""
+        self._batches += 1
+        results = self._optimiser.posterior.filter(
+            guesses.reshape(-1, guesses.shape[2]), streams.profile(self._batches)
+        )
+        return guesses[np.arange(len(guesses)), results.logliks.reshape(guesses.shape[:2]).argmax(1)]
 
     def _logliks(self, points: np.ndarray, effort: int = 1) -> tuple[np.ndarray, np.ndarray]:
         self._batches += 1

@@ -20,7 +20,7 @@ from jaxepi.inference.stepping import Stepping
 _ATTEMPTS = 3  # at drawing; one is wasted if its draws reach where the step in time is too long
 
 
-class Sample(NamedTuple):
+class Sampled(NamedTuple):
     """The chains, the steps in time that their draws call for, and the doubts that they do not show themselves."""
 
     chains: Chains
@@ -28,7 +28,7 @@ class Sample(NamedTuple):
     findings: list[Finding]
 
 
-def draw_chains(search: Search, options: FitOptions, driver: Driver) -> Sample:
+def draw_chains(search: Search, options: FitOptions, driver: Driver) -> Sampled:
     """Run particle MCMC for a model with noise, and NUTS for one without."""
     posterior, optima = search.stepping.accurate, search.optima
     covariance = curvature_at(posterior, optima, with_prior=True).covariance
@@ -50,18 +50,18 @@ def _by_particle_mcmc(
     covariance: np.ndarray,
     options: FitOptions,
     driver: Driver,
-) -> Sample:
+) -> Sampled:
     posterior = stepping.accurate
     if "particles" not in options.given:
         posterior = posterior.with_tuned_particles(mode, 4 * posterior.particles)
     sampler = ParticleMcmc(posterior, options.warmup, options.target_accept, options.draws, options.most_lengths)
     state = driver.run("particle MCMC", sampler, sampler.init(starts, covariance))
-    return Sample(sampler.chains(state), stepping, [])
+    return Sampled(sampler.chains(state), stepping, [])
 
 
 def _by_nuts(
     stepping: Stepping, starts: np.ndarray, covariance: np.ndarray, options: FitOptions, driver: Driver
-) -> Sample:
+) -> Sampled:
     """Run NUTS at the cheapest step, which is checked at the draws of the warm-up and again at the final ones."""
     warmup = NutsWarmup(stepping.cheapest, options.warmup, options.target_accept)
     state = driver.run("NUTS warm-up", warmup, warmup.init(starts, covariance))
@@ -81,4 +81,4 @@ def _by_nuts(
     )
     if chains.divergences:  # a gradient that is not finite makes its trajectory diverge
         findings += check_slopes(sampler.posterior, state.points[0])
-    return Sample(chains, stepping, findings)
+    return Sampled(chains, stepping, findings)

@@ -6,7 +6,7 @@ the caller, as hashable objects, since they are part of the key of the compiled 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -30,6 +30,12 @@ class RowDensity(Protocol):
 
     def __call__(self, variables: Sequence[jax.Array], row: jax.Array, branching: bool) -> jax.Array:
         """Return it for one path's saved `variables`. With `branching` it may skip what no lane needs."""
+
+    def of_rows(self, variables: jax.Array, rows: jax.Array, apply: Callable[..., jax.Array]) -> jax.Array:
+        """Return it for each row, from one path's `variables` over (row, variable, stratum), to be differentiated.
+
+        `apply(function, observed, *arguments)` must return what an elementwise function gives for these arrays.
+        """
 
 
 class Parametrisation(Protocol):

@@ -21,6 +21,7 @@ class Optima(NamedTuple):
     values: np.ndarray  # of the log-likelihood or the log density that was maximised
     still_rising: np.ndarray  # whether the search had not settled
     spreads: np.ndarray | None = None  # the covariance of each start's swarm, for a method that has one
+    errors: np.ndarray | float = 0.0  # the standard errors of the values
 
     @property
     def best(self) -> int:
@@ -37,7 +38,7 @@ class Optima(NamedTuple):
         points, values, still_rising = self.points.copy(), self.values.copy(), self.still_rising.copy()
         points[self.best], still_rising[self.best] = better.best_point, better.still_rising[better.best]
         values[self.best] = max(better.values[better.best], values[self.best])  # a noisy value may be lower by chance
-        return Optima(points, values, still_rising, self.spreads)
+        return self._replace(points=points, values=values, still_rising=still_rising)
 
 
 class Optimiser(Method[State]):

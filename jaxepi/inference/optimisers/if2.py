@@ -60,9 +60,9 @@ class If2(Optimiser[If2State]):
 
     def optima(self, state: If2State) -> Optima:
         centres = np.where(state.fixed, state.swarms[:, 0], state.swarms.mean(1))
-        logliks, _ = self.posterior.logliks_and_errors(centres, streams.COMPARE_IF2_ENDS)
+        logliks, errors = self.posterior.logliks_and_errors(centres, streams.COMPARE_IF2_ENDS)
         spreads = np.array([np.atleast_2d(np.cov(swarm.T, ddof=0)) for swarm in state.swarms])
-        return Optima(centres, logliks, np.zeros(len(centres), bool), spreads)
+        return Optima(centres, logliks, np.zeros(len(centres), bool), spreads, errors)
 
     def for_profiles(self) -> If2:
         return replace(self, iterations=math.ceil(self.iterations / 3))

@@ -7,7 +7,7 @@ cells of the first observation, which has one for each of its strata, then those
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -87,12 +87,22 @@ class ObservationDensity:
         total = jnp.zeros(())
         for column in self.columns:
             arguments = [take(jnp.ravel(own), np.array(column.strata)) for own in variables[column.variables]]
-            by_cell = _one_at_a_time if branching else partial(_all_at_once, has_floor=self.floor > 0)
-            total = total + by_cell(column.family, row[column.cells], arguments).sum()
-        if not self.floor:
-            return total
-        is_possible, log_floor = total > -np.inf, np.log(self.floor)
-        return jnp.where(is_possible, jnp.logaddexp(jnp.where(is_possible, total, 0), log_floor), log_floor)
+            by_cell = (
+                partial(_one_at_a_time, column.family) if branching else partial(_all_at_once, column.family, False)
+            )
+            total = total + by_cell(row[column.cells], *arguments).sum()
+        return self._with_floor(total)
+
+    def of_rows(self, variables: jax.Array, rows: jax.Array, apply: Callable[..., jax.Array]) -> jax.Array:
+        """Return the log density of each row, from one path's `variables` over (row, variable, stratum)."""
+        total = jnp.zeros(len(rows))
+        for column in self.columns:
+            own = variables[:, column.variables]
+            if column.strata != tuple(range(own.shape[2])):
+                own = jnp.stack([own[:, :, stratum] for stratum in column.strata], -1)
+            by_cell = partial(_all_at_once, column.family, self.floor > 0)
+            total = total + apply(by_cell, rows[:, column.cells], *own.swapaxes(0, 1)).sum(1)
+        return self._with_floor(total)
 
     def of_cells(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return the log densities over (row, cell, path), from `values` over (row, variable, stratum, path).
@@ -124,8 +134,14 @@ class ObservationDensity:
             return Finding("impossible_at_start", (), figures)
         return Finding("impossible", (), figures)
 
+    def _with_floor(self, log_density: jax.Array) -> jax.Array:
+        if not self.floor:
+            return log_density
+        is_possible, log_floor = log_density > -np.inf, np.log(self.floor)
+        return jnp.where(is_possible, jnp.logaddexp(jnp.where(is_possible, log_density, 0), log_floor), log_floor)
 
-def _one_at_a_time(family: Family, observed: jax.Array, arguments: list[jax.Array]) -> jax.Array:
+
+def _one_at_a_time(family: Family, observed: jax.Array, *arguments: jax.Array) -> jax.Array:
     """Return the log density of each cell of a column, in a loop that skips the blank ones."""
 
     def of_cell(cell: list[jax.Array]) -> jax.Array:
@@ -136,10 +152,10 @@ def _one_at_a_time(family: Family, observed: jax.Array, arguments: list[jax.Arra
     return lax.map(of_cell, [observed, *arguments])
 
 
-def _all_at_once(family: Family, observed: jax.Array, arguments: list[jax.Array], has_floor: bool) -> jax.Array:
+def _all_at_once(family: Family, has_floor: bool, observed: jax.Array, *given: jax.Array) -> jax.Array:
     """Return the same by operations on whole arrays, in a way that keeps NaN from a gradient in reverse mode."""
     is_blank = jnp.isnan(observed)
-    observed, *arguments = (jnp.where(is_blank, 1.0, own) for own in (observed, *arguments))
+    observed, *arguments = (jnp.where(is_blank, 1.0, own) for own in (observed, *given))
     if has_floor:  # an impossible value then has no weight, and must have no infinite slope either
         is_possible = family.log_density(JAX, observed, *arguments) > -np.inf
         arguments = [jnp.where(is_possible, own, lax.stop_gradient(own)) for own in arguments]

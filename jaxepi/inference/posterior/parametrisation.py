@@ -24,13 +24,13 @@ class _Fitted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Parametrisation:
+class FittedParameters:
     """The fitted parameters, in the order in which a point lists them. Equal ones share their compiled code."""
 
     parameters: tuple[_Fitted, ...]
 
     @classmethod
-    def from_priors(cls, priors: Priors, settings: Settings) -> Parametrisation:
+    def from_priors(cls, priors: Priors, settings: Settings) -> FittedParameters:
         """Return that of the `priors`, for a run that draws their parameters."""
         parameters = []
         for name, prior in priors.items():

@@ -11,7 +11,7 @@ import numpy as np
 from jaxepi.engine import LikelihoodGradient
 from jaxepi.errors import ModelError
 from jaxepi.inference.filters.bootstrap import FilterResults, log_mean_exp, spread_filters
-from jaxepi.inference.posterior.parametrisation import Parametrisation
+from jaxepi.inference.posterior.parametrisation import FittedParameters
 from jaxepi.inference.posterior.priors import Priors
 from jaxepi.inference.posterior.problem import InferenceProblem
 from jaxepi.inference.streams import TUNE_PARTICLES, SeedStream
@@ -41,9 +41,9 @@ class Posterior:
         return cls(replace(problem, varied=varied), priors, particles, executor)
 
     @cached_property
-    def parametrisation(self) -> Parametrisation:
+    def parametrisation(self) -> FittedParameters:
         """What a point means to compiled code."""
-        return Parametrisation.from_priors(self.priors, self.problem.settings)
+        return FittedParameters.from_priors(self.priors, self.problem.settings)
 
     @cached_property
     def gradient(self) -> LikelihoodGradient:

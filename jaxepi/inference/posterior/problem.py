@@ -148,7 +148,8 @@ class InferenceProblem:
 
     def with_checked_step(self, values: Mapping[str, np.ndarray]) -> InferenceProblem:
         """Return this problem with the step that `simulate` would take at these parameter values."""
-        if self.settings.scheme.event_driven:  # it needs no step, and one would only slow it
+        # An event-driven scheme needs no step, and one would only slow it.
+        if self.settings.scheme.event_driven or ("dt" in self.model.run and not self.settings.time.check_step):
             return self
         return self.with_run(dt=self.step_at(values), check_step=False)
 

@@ -96,7 +96,7 @@ class Nuts(Sampler[NutsState]):
     default_draws = 1000
     default_warmup = 300
     default_lengths = 4
-    default_target_accept = 0.85
+    default_target_accept = 0.9
 
     def init(self, earlier: NutsState) -> NutsState:
         """Return chains with no draws, that go on from the positions and the tuning of `earlier` ones."""

@@ -1,4 +1,4 @@
-"""Compiling any JAX function of arrays to machine code, and its forward derivatives with a tangent in each lane.
+"""Compiling any JAX function of arrays to machine code.
 
 It suits long loops over a few numbers, such as a likelihood's gradient or a sampler's trajectory, on which XLA spends
 most of its time between operations.
@@ -7,15 +7,12 @@ most of its time between operations.
 from __future__ import annotations
 
 import ctypes
-import math
 import threading
 from collections.abc import Callable
 from functools import lru_cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import PyTreeDef
 
 from jaxepi.aliases import PyTree
@@ -26,11 +23,8 @@ from jaxepi.engine.backends.native.llvm import memory
 from jaxepi.engine.backends.native.llvm.builder import FunctionBuilder, Value
 from jaxepi.engine.backends.native.llvm.dtypes import FLOAT64, INT64
 from jaxepi.engine.backends.native.machine import Function, Processor, module_text, this_processor
-from jaxepi.engine.backends.native.primitives import from_lanes, to_lanes
 from jaxepi.engine.backends.native.translate import translate_call
 
-MOST_TANGENTS = 16  # in one pass; more would not stay in the registers
-_LANES_ROUNDED_TO = 4
 _MAX_INSTRUCTIONS = 200_000  # a longer function is refused, as it would take too long to compile
 _UNROLL_LIMIT = 24
 _NEVER_ABANDONED = ctypes.c_int32(0)
@@ -113,25 +107,3 @@ class NativeCall:
         """Return the results. They mean nothing if another thread has set the flag `abandoned` meanwhile."""
         self._function.code.call(self._block.ctypes.data, ctypes.addressof(abandoned))
         return jax.tree.unflatten(self._function.result_tree, self._results)
-
-
-def slopes_in_lanes(function: Callable[[PyTree], jax.Array], at: PyTree, directions: PyTree) -> tuple[jax.Array, ...]:
-    """Return a function's value, and its derivative in each of some directions, for the native back end to compile.
-
-    Each array of `directions` is like one of `at` with a further last axis over the directions. So are the derivatives.
-    """
-    count = jax.tree.leaves(directions)[0].shape[-1]
-    passes = math.ceil(count / MOST_TANGENTS)
-    lanes = _LANES_ROUNDED_TO * math.ceil(count / passes / _LANES_ROUNDED_TO)
-
-    def by_pass(array: jax.Array) -> jax.Array:
-        spare = passes * lanes - count
-        padded = jnp.concatenate([array, jnp.zeros((*array.shape[:-1], spare))], -1) if spare else array
-        return jnp.moveaxis(padded.reshape(*array.shape[:-1], passes, lanes), -2, 0)
-
-    def one_pass(tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-        value, slope = jax.jvp(function, (at,), (jax.tree.map(to_lanes, tangents),))
-        return value, from_lanes(slope, lanes)
-
-    values, slopes = lax.map(one_pass, jax.tree.map(by_pass, directions))
-    return values[0], jnp.moveaxis(slopes, 0, -2).reshape(*values.shape[1:], -1)[..., :count]
