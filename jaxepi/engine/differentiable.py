@@ -21,7 +21,7 @@ from jaxepi.batches import batches
 from jaxepi.dynamics.lanes import row
 from jaxepi.engine import smoothness
 from jaxepi.engine.backends.base import Layout, Worker
-from jaxepi.engine.backends.native.derivatives import slopes_in_lanes
+from jaxepi.engine.backends.native.derivatives import lanes_are_quicker, slopes_in_lanes
 from jaxepi.engine.backends.native.function import NativeCall
 from jaxepi.engine.backends.xla.tile import Tile, TileState
 from jaxepi.engine.execution.threads import map_with_workers
@@ -33,7 +33,6 @@ from jaxepi.engine.planning.plan import Plan
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.model.variation.targets import Target
 
-_MOST_NATIVE_WORK = 10**12
 _PATHS_AT_ONCE = 128  # when means are differentiated; each path carries a tangent for every parameter
 
 Output = TypeVar("Output")
@@ -118,8 +117,9 @@ class DifferentiablePath:
 
         parts = batches(plan.layout.paths, paths)
         sums = _SumsAndSlopes(self._program, plan.layout, over_time)
-        is_native = compiles_natively(self.settings, sums, arguments(parts[0]), self._suits_lanes)
-        devices = jax.local_devices(backend="cpu") if is_native else local_devices(self.settings)
+        devices = local_devices(self.settings)
+        is_quicker = devices[0].platform == "cpu" and lanes_are_quicker(len(targets), plan.program.equations.strata)
+        is_native = compiles_natively(self.settings, sums, arguments(parts[0]), is_quicker)
 
         def run(batch: slice, worker: Worker) -> np.ndarray:
             if is_native:
@@ -132,11 +132,6 @@ class DifferentiablePath:
         is_saved = np.repeat(stretches.saved, (len(means) - outcomes) // len(table))
         means = means[np.append(np.ones(outcomes, bool), is_saved)].T
         return means[0], means[1:]
-
-    @property
-    def _suits_lanes(self) -> bool:
-        """Whether the means' derivatives are quicker with tangents in the lanes than with XLA's vectors of paths."""
-        return self.plan.work <= _MOST_NATIVE_WORK and local_devices(self.settings)[0].platform == "cpu"
 
 
 def scan_stretches(tile: Tile, table: jax.Array, read: Callable[[TileState], Output]) -> tuple[TileState, Output]:

@@ -21,7 +21,7 @@ import numpy as np
 from jaxepi.aliases import Numeric, PyTree
 from jaxepi.batches import Answer, Item
 from jaxepi.engine.backends.base import Layout, Worker
-from jaxepi.engine.backends.native.derivatives import cells_in_lanes, slopes_in_lanes
+from jaxepi.engine.backends.native.derivatives import cells_in_lanes, lanes_are_quicker, slopes_in_lanes
 from jaxepi.engine.backends.native.function import NativeCall
 from jaxepi.engine.backends.native.primitives import call_compiled
 from jaxepi.engine.backends.xla.tile import Tile
@@ -34,8 +34,6 @@ from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import quietly
 
 ValueAndGradient = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
-
-_MOST_FOR_FORWARD_MODE = 10**6
 
 
 class RunLoop(Protocol):
@@ -117,7 +115,7 @@ class LikelihoodGradient:
         self._numbers = _Numbers(data, values, np.array(stretches, float).T, by_stretch, np.False_)
         self._function = _LogDensity(path.program_for(keys, reverse_mode=False), density, parametrisation)
 
-        is_quicker = parametrisation.size <= _MOST_FOR_FORWARD_MODE
+        is_quicker = lanes_are_quicker(parametrisation.size, plan.program.equations.strata)
         is_native = compiles_natively(
             settings, _InForwardMode(self._function), (self._numbers, self._origin), is_quicker
         )

@@ -112,7 +112,7 @@ def one_fit(method: str, study_name: str, number: int) -> dict:
 def calibrate(method: str, fits_per_model: int = FITS_PER_MODEL) -> pd.DataFrame:
     """Return a row for each fit by this method. Processes are renewed, as each fit leaves compiled code behind."""
     jobs = [(method, study, number) for number in range(fits_per_model) for study in STUDIES]
-    with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=18) as pool:
+    with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=27) as pool:
         return pd.DataFrame(pool.starmap(one_fit, jobs, chunksize=1))
 
 

@@ -13,7 +13,8 @@ from jaxepi.aliases import PyTree
 from jaxepi.engine.backends.native.arguments import InputPackings
 from jaxepi.engine.backends.native.errors import Unsupported
 from jaxepi.engine.backends.native.function import compile_native
-from jaxepi.engine.backends.native.kernel import NativeKernel, loops_over_strata
+from jaxepi.engine.backends.native.kernel import NativeKernel
+from jaxepi.engine.backends.native.translated import loops_over_strata
 from jaxepi.engine.planning.plan import Plan, TileId
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import ModelError

@@ -10,50 +10,62 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi.dynamics.arithmetic import take
 from jaxepi.engine import Settings
 from jaxepi.inference.posterior.libraries import JAX
 from jaxepi.inference.posterior.priors import Prior, Priors
 
 
-class _Fitted(NamedTuple):
-    """One fitted parameter. A name such as "beta[child]" sets only some strata of the model's value."""
+class _Group(NamedTuple):
+    """The fitted parameters that have one prior and set one of the model's values, as "beta[age]" does by stratum."""
 
     prior: Prior
     key: str  # among the model's values
-    strata: tuple[int, ...] | None  # or None for all
+    positions: tuple[int, ...]  # in a point
+    members: tuple[int, ...] | None  # for each stratum, which of them sets it, or -1; None if one sets all
 
 
 @dataclass(frozen=True)
 class FittedParameters:
-    """The fitted parameters, in the order in which a point lists them. Equal ones share their compiled code."""
+    """The meaning of a point, which lists the parameters in their priors' order. Equal ones share compiled code."""
 
-    parameters: tuple[_Fitted, ...]
+    groups: tuple[_Group, ...]
 
     @classmethod
     def from_priors(cls, priors: Priors, settings: Settings) -> FittedParameters:
         """Return that of the `priors`, for a run that draws their parameters."""
-        parameters = []
-        for name, prior in priors.items():
-            key, strata = settings.draw_targets[name]
-            parameters.append(_Fitted(prior, key, None if strata is None else tuple(strata.tolist())))
-        return cls(tuple(parameters))
+        targets = [settings.draw_targets[name] for name in priors]
+        positions: dict[tuple[Prior, str], list[int]] = {}
+        for position, (prior, target) in enumerate(zip(priors.values(), targets)):
+            positions.setdefault((prior, target.key), []).append(position)
+        groups = []
+        for (prior, key), own in positions.items():
+            members = None
+            if targets[own[0]].strata is not None:
+                by_stratum = np.full(settings.model.declared.stratum_count, -1)
+                for member, position in enumerate(own):
+                    by_stratum[targets[position].strata] = member
+                members = tuple(by_stratum.tolist())
+            groups.append(_Group(prior, key, tuple(own), members))
+        return cls(tuple(groups))
 
     @property
     def size(self) -> int:
         """How many numbers a point has."""
-        return len(self.parameters)
+        return sum(len(group.positions) for group in self.groups)
 
     def values(self, point: jax.Array, others: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
         """Return the model's values `others`, with those that the point sets replaced."""
         values = dict(others)
-        for position, (prior, key, strata) in enumerate(self.parameters):
-            value, _ = prior.constrain(point[position], JAX)
-            if strata is None:
-                values[key] = jnp.broadcast_to(value, values[key].shape)
+        for prior, key, positions, members in self.groups:
+            own, _ = prior.constrain(take(point, np.array(positions)), JAX)
+            if members is None:
+                values[key] = jnp.broadcast_to(own[0], values[key].shape)
             else:
-                values[key] = jnp.where(np.isin(np.arange(len(values[key])), strata), value, values[key])
+                values[key] = jnp.where(np.array(members) >= 0, take(own, np.maximum(members, 0)), values[key])
         return values
 
     def log_prior(self, point: jax.Array) -> jax.Array:
         """Return the log density of a point, up to a constant."""
-        return jnp.asarray(sum(own.prior.log_density(point[k], JAX) for k, own in enumerate(self.parameters)))
+        terms = [group.prior.log_density(take(point, np.array(group.positions)), JAX).sum() for group in self.groups]
+        return sum(terms[1:], terms[0])

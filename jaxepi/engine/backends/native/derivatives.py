@@ -17,6 +17,15 @@ from jaxepi.engine.backends.native.primitives import from_lanes, to_lanes
 
 _FEWEST_TANGENTS, _MOST_TANGENTS = 4, 16  # in one pass; more would not stay in the registers
 _CELLS_AT_ONCE = 8
+_MOST_PASSES_TIMES_STRATA = 32  # the benchmarks' suite "gradients" measures where XLA overtakes
+
+
+def lanes_are_quicker(parameters: int, strata: int) -> bool:
+    """Return whether tangents in the lanes outrun XLA, which takes one pass and can fill its vectors with strata.
+
+    No clock decides it, so that a result does not depend on the machine's load.
+    """
+    return math.ceil(parameters / _MOST_TANGENTS) * max(strata, 1) <= _MOST_PASSES_TIMES_STRATA
 
 
 def slopes_in_lanes(function: Callable[[PyTree], jax.Array], at: PyTree, directions: PyTree) -> tuple[jax.Array, ...]:

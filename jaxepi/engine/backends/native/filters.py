@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,11 +17,9 @@ from jaxepi.engine.backends.native.arguments import FilterArguments
 from jaxepi.engine.backends.native.buffers import Buffers, aligned_array, pack_rows
 from jaxepi.engine.backends.native.function import compile_native
 from jaxepi.engine.backends.native.tasks import addresses_of, run_tasks, task_list
+from jaxepi.engine.backends.native.translated import TranslatedLoop
 from jaxepi.engine.kernel.particles import resample
 from jaxepi.engine.kernel.program import Stretch, TileData
-
-if TYPE_CHECKING:
-    from jaxepi.engine.backends.native.kernel import TranslatedLoop
 
 _SLICES_PER_THREAD = 4  # some paths cost more than others, and the threads should end a turn together
 _FEWEST_VECTORS = 4  # in a slice

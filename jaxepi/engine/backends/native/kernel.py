@@ -12,10 +12,6 @@ import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-
-import jax
-import numpy as np
 
 from jaxepi.batches import even_batches
 from jaxepi.engine.backends.base import Call, Kernel, Readings, Worker
@@ -23,69 +19,14 @@ from jaxepi.engine.backends.filters import FilterRun, FilterTile
 from jaxepi.engine.backends.native.arguments import InputPackings, LoopArguments, Vectorisation
 from jaxepi.engine.backends.native.buffers import Buffers
 from jaxepi.engine.backends.native.errors import Unsupported
-from jaxepi.engine.backends.native.filter_loop import FilterLoopWriter
 from jaxepi.engine.backends.native.filters import NativeFilters
-from jaxepi.engine.backends.native.llvm.builder import FunctionBuilder
-from jaxepi.engine.backends.native.loop import LoopWriter
-from jaxepi.engine.backends.native.machine import Function, Processor, module_text, this_processor
-from jaxepi.engine.kernel.program import Program, Stretch, TileData
+from jaxepi.engine.backends.native.machine import Processor, this_processor
+from jaxepi.engine.backends.native.translated import TranslatedLoop, translated_loop
+from jaxepi.engine.kernel.program import Stretch, TileData
 
-_MAX_INSTRUCTIONS = 200_000  # a longer loop is refused, as it would take too long to compile
-_MAX_UNROLLED_STRATA = 24
 _MIN_LANES = 8  # even where the processor's registers are narrow
 _TINY_TILE_LANES = 2  # for a tile with no more paths, or points, than this
 _lock = threading.RLock()  # so that threads which want the same loop translate and compile it once
-
-
-def loops_over_strata(program: Program) -> bool:
-    """Return whether the native code has loops over the strata, and not instructions for each stratum.
-
-    Instructions for each run faster, but with many strata, or many links between them, they take too long to compile.
-    """
-    links = max((len(flow.route.links.sources) for flow in program.equations.flows if flow.route), default=0)
-    return max(program.equations.strata, links / 2) > _MAX_UNROLLED_STRATA
-
-
-class TranslatedLoop:
-    """A program's loop as LLVM text, which is compiled when its `function` is first asked for.
-
-    Attributes:
-        text: The LLVM module.
-        instructions: Its length in lines, which tells how long it will take to compile.
-        state_sizes: The memory that the loop keeps for each vector of lanes.
-        heap_size: The bytes that each thread needs for temporary arrays.
-    """
-
-    def __init__(
-        self, program: Program, vectorisation: Vectorisation, processor: Processor, inputs: InputPackings
-    ) -> None:
-        self.vectorisation = vectorisation
-        self.processor = processor
-        mask_type = None if processor.has_mask_registers else np.dtype(program.dtype)
-        unroll_limit = _MAX_UNROLLED_STRATA if loops_over_strata(program) else math.inf
-        builder = FunctionBuilder(_MAX_INSTRUCTIONS, mask_type, unroll_limit)
-        writer = FilterLoopWriter if program.filtering else LoopWriter
-        with jax.enable_x64(True):
-            self.state_sizes = writer(builder, program, vectorisation, inputs).write()
-        self.text = module_text(builder, processor)
-        self.instructions = self.text.count("\n")
-        self.heap_size = builder.listing.heap_size
-
-    @cached_property
-    def function(self) -> Function:
-        """The compiled loop."""
-        return Function(self.text, self.processor)
-
-
-@lru_cache(maxsize=64)
-def _translated(
-    program: Program, vectorisation: Vectorisation, processor: Processor, inputs: InputPackings
-) -> TranslatedLoop | str:
-    """Return the translated loop, or the reason why there is none, so that a refusal is cached too."""
-    try:
-        return TranslatedLoop(program, vectorisation, processor, inputs)
-    except Unsupported as error:
-        return str(error)
 
 
 @dataclass(frozen=True)
@@ -128,7 +69,9 @@ class NativeKernel(Kernel):
             processor = this_processor()
         lanes = _TINY_TILE_LANES if self._is_tiny else max(self.registers * processor.doubles_per_register, _MIN_LANES)
         with _lock:
-            loop_or_reason = _translated(self.program, Vectorisation(lanes, self._over_points), processor, self.inputs)
+            loop_or_reason = translated_loop(
+                self.program, Vectorisation(lanes, self._over_points), processor, self.inputs
+            )
         if isinstance(loop_or_reason, str):
             raise Unsupported(loop_or_reason)
         return loop_or_reason

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,28 @@ import numpy as np
 from jax import lax
 
 from jaxepi.aliases import Numeric, PyTree
-from jaxepi.engine.backends.base import Worker
+from jaxepi.engine.backends.base import Kernel, Worker
 from jaxepi.engine.backends.filters import FilterCall, Filtered, FilterTile, Swarm
 from jaxepi.engine.backends.xla.cpu import compiler_options
-from jaxepi.engine.backends.xla.tile import TileState
+from jaxepi.engine.backends.xla.tile import Tile, TileState
 from jaxepi.engine.kernel.particles import resample
 from jaxepi.engine.kernel.path import FAILED
 from jaxepi.engine.kernel.program import Stretch, TileData
 from jaxepi.engine.kernel.random import Stream, u32
 
-if TYPE_CHECKING:
-    from jaxepi.engine.backends.xla.kernel import XlaKernel
-
 _lock = threading.Lock()
+
+
+class _Shape(NamedTuple):
+    """All that decides the compiled code."""
+
+    kernel: Kernel
+    steps: int | None  # on an accelerator, the number to which every stretch is padded
+    filters: int
+    particles: int  # in each
+
+    def tile(self, data: TileData) -> Tile:
+        return Tile(self.kernel.program, self.kernel.layout, data, on_cpu=self.steps is None)
 
 
 class _Particles(NamedTuple):
@@ -48,10 +57,10 @@ class _Functions(NamedTuple):
 class XlaFilters:
     """A `FilterRun` under XLA."""
 
-    def __init__(self, kernel: XlaKernel, data: TileData, tile: FilterTile, worker: Worker) -> None:
+    def __init__(self, kernel: Kernel, steps: int | None, data: TileData, tile: FilterTile, worker: Worker) -> None:
         self._device, self._paths = worker.device, tile.filters * tile.particles
         with _lock:
-            self._functions = _jitted(kernel, tile.filters, tile.particles)
+            self._functions = _jitted(_Shape(kernel, steps, tile.filters, tile.particles))
         self._data = self._on_device(jax.device_put, data)
         state = self._on_device(self._functions.start, self._data)
         self._particles = _Particles(state, self._data.drawn, tile.swarm, self._on_device(jnp.array, False))
@@ -74,24 +83,23 @@ class XlaFilters:
 
 
 @lru_cache(maxsize=32)
-def _jitted(kernel: XlaKernel, filters: int, particles: int) -> _Functions:
-    options = compiler_options() if kernel.steps is None else {}
-    functions = kernel.start, partial(_advance, kernel, filters, particles), partial(_outcomes, kernel)
+def _jitted(shape: _Shape) -> _Functions:
+    options = compiler_options() if shape.steps is None else {}
+    functions = (lambda data: shape.tile(data).start()), partial(_advance, shape), partial(_outcomes, shape)
     return _Functions(*(jax.jit(function, compiler_options=options) for function in functions))
 
 
-def _advance(
-    kernel: XlaKernel, filters: int, count: int, data: TileData, particles: _Particles, call: FilterCall
-) -> tuple[_Particles, Filtered]:
-    """Take `filters` of `count` paths each through the stretches of a call."""
+def _advance(shape: _Shape, data: TileData, particles: _Particles, call: FilterCall) -> tuple[_Particles, Filtered]:
+    """Take the filters through the stretches of a call."""
+    kernel, steps, filters, count = shape
     filtering, paths = kernel.program.filtering, filters * count
     assert filtering is not None
 
     def take_stretch(row: jax.Array, particles: _Particles) -> tuple[_Particles, Filtered]:
         stretch = Stretch(*call.table[row])
         particles = _after_walk(kernel, data, particles, stretch)
-        tile = kernel.tile(data._replace(drawn=particles.drawn))
-        state = tile.through_stretch(particles.state, stretch, kernel.steps)
+        tile = shape.tile(data._replace(drawn=particles.drawn))
+        state = tile.through_stretch(particles.state, stretch, steps)
         variables, flags = jax.tree.map(lambda array: array[0, :paths], tile.read(state))
         log_weight = partial(filtering.log_weight, row=call.observed[row], branching=False)
         log_weights = jnp.where(stretch.saved > 0, jax.vmap(log_weight)(variables, flags), 0).reshape(filters, count)
@@ -107,7 +115,7 @@ def _advance(
         values = jnp.where(flags & FAILED == 0, jnp.stack(variables).swapaxes(1, 2), np.nan)
         return particles, Filtered(resampled.loglik, resampled.ess, values, ancestors)
 
-    if kernel.steps:  # an accelerator's loops have static lengths
+    if steps:  # an accelerator's loops have static lengths
         return lax.scan(lambda particles, row: take_stretch(row, particles), particles, jnp.arange(kernel.rows))
 
     def take_and_record(row: jax.Array, loop: tuple[_Particles, Filtered]) -> tuple[_Particles, Filtered]:
@@ -119,7 +127,7 @@ def _advance(
     return lax.fori_loop(0, call.stretches, take_and_record, (particles, blank))
 
 
-def _after_walk(kernel: XlaKernel, data: TileData, particles: _Particles, stretch: Stretch) -> _Particles:
+def _after_walk(kernel: Kernel, data: TileData, particles: _Particles, stretch: Stretch) -> _Particles:
     """Return the particles as a stretch begins: with their points moved, if they have some and were just resampled."""
     filtering, swarm = kernel.program.filtering, particles.swarm
     if filtering is None or swarm is None:
@@ -148,7 +156,7 @@ def _from_ancestors(particles: _Particles, ancestors: jax.Array) -> _Particles:
     return particles._replace(state=state._replace(paths=take(state.paths, 1)), swarm=swarm)
 
 
-def _outcomes(kernel: XlaKernel, data: TileData, particles: _Particles) -> jax.Array:
-    tile = kernel.tile(data._replace(drawn=particles.drawn))
+def _outcomes(shape: _Shape, data: TileData, particles: _Particles) -> jax.Array:
+    tile = shape.tile(data._replace(drawn=particles.drawn))
     _, flags = tile.read(particles.state)
     return jnp.where(flags & FAILED == 0, jnp.stack(tile.outcomes(particles.state))[:, 0, :, 0], np.nan)

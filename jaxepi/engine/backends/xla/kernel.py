@@ -75,17 +75,17 @@ class XlaKernel(Kernel):
             yield jax.tree.map(np.asarray, readings)
 
     def filters(self, data: TileData, tile: FilterTile, worker: Worker) -> FilterRun:
-        return XlaFilters(self, data, tile, worker)
+        return XlaFilters(self, self.steps, data, tile, worker)
 
     def start(self, data: TileData) -> TileState:
         """Return the tile's state at the start of the run."""
-        return self.tile(data).start()
+        return self._tile(data).start()
 
     def advance(
         self, data: TileData, state: TileState, table: jax.Array, stretches: jax.Array
     ) -> tuple[TileState, Readings]:
         """Run the first so many `stretches` of a call's `table`, and return the new state and the readings."""
-        tile = self.tile(data)
+        tile = self._tile(data)
 
         def read_save(state: TileState) -> Reading:
             values, flags = tile.read(state)
@@ -116,8 +116,7 @@ class XlaKernel(Kernel):
         outcome_reading = self._reduce(outcomes, flags, data) if outcomes else None
         return state, Readings(saves, outcome_reading, flags.T if self.layout.points_last else flags)
 
-    def tile(self, data: TileData) -> Tile:
-        """Return the program with a tile's numbers, which are being traced."""
+    def _tile(self, data: TileData) -> Tile:
         return Tile(self.program, self.layout, data, on_cpu=self.steps is None)
 
     def _reduce(self, values: list[jax.Array], flags: jax.Array, data: TileData) -> Reading:
