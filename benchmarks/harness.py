@@ -1,18 +1,25 @@
 """Timing contestants side by side, and checking that they agree."""
 
+import compileall
+import multiprocessing
 import os
 import re
 import resource
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+ROOT = Path(__file__).parents[1]
+SHARED_DATA = ROOT.parent / "shared" / "data"
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -50,6 +57,32 @@ def race(contestants: Mapping[str, Callable[[], Any]], rounds: int = 5, warm: bo
             answers[name] = run()
             times[name].append(time.perf_counter() - start)
     return {name: Timing(statistics.median(times[name][warm:]), answers[name]) for name in contestants}
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    answer = function(*arguments)
+    return time.perf_counter() - start, answer
+
+
+def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """So that nothing is compiled yet."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+@contextmanager
+def source_at(commit: str) -> Iterator[Path | None]:
+    """A folder with the package as it was at a commit, or None outside a clone. It and ours are byte-compiled."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit, "jaxepi"], cwd=ROOT, capture_output=True)
+        if archive.returncode:
+            yield None
+            return
+        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+        for tree in (ROOT, Path(folder)):
+            compileall.compile_dir(tree / "jaxepi", quiet=1)
+        yield Path(folder)
 
 
 def require_agreement(peer: str, theirs: Any, ours: Any, tolerance: Any) -> None:

@@ -1,20 +1,18 @@
 """Against the last commit that had XLA alone: the time to compile, the speed with strata, and two commands."""
 
-import compileall
 import re
 import statistics
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import Row, race, require_agreement
+from benchmarks.harness import ROOT, Row, race, require_agreement, source_at
 from benchmarks.suites.strata import seir
 from jaxepi.formats import catalog
 
-COMMIT, ROOT = "4b815be", Path(__file__).parents[2]
+COMMIT = "4b815be"
 COMMANDS = {"analyze nipah": r"\d\.\d{5}", "compare nipah": "converges|goes negative|diverges"}  # and what must agree
 SCRIPT = """
 import time, jax.numpy, xarray
@@ -30,14 +28,10 @@ print(time.perf_counter() - start, float(result.var.sum()))
 
 
 def run(scale: float) -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", COMMIT, "jaxepi"], cwd=ROOT, capture_output=True)
-        if archive.returncode:
+    with source_at(COMMIT) as earlier:
+        if earlier is None:
             return
-        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-        trees = ROOT, Path(folder)
-        for tree in trees:
-            compileall.compile_dir(tree / "jaxepi", quiet=1)
+        trees = ROOT, earlier
         compiled = [(name, "patankar") for name in catalog.names()] + [("tuberculosis", "theta_milstein")]
         for name, scheme in compiled if scale == 1 else compiled[:1]:
             ours, theirs = _race(trees, f"load({name!r})", 1, t_end=0, scheme=scheme)

@@ -1,10 +1,7 @@
-"""The particle filter on measles in London, against pypomp; and NUTS on the boarding school, against NumPyro."""
+"""The particle filter against pypomp and against `simulate`; and NUTS on the boarding school, against NumPyro."""
 
-import multiprocessing
-import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,46 +9,50 @@ import pandas as pd
 from numpyro.diagnostics import effective_sample_size
 
 import jaxepi
-from benchmarks.harness import Row, peak_bytes, require_agreement, scaled
+from benchmarks.harness import SHARED_DATA, Row, in_a_new_process, peak_bytes, race, require_agreement, scaled, timed
 from benchmarks.peers.school import with_numpyro
 from jaxepi.errors import quietly
 from tests.inference.models import CONSETT, IN_BED, SCHOOL, london
 
-DATA = Path(__file__).parents[3] / "shared" / "data" / "uk_measles"
+DATA = SHARED_DATA / "uk_measles"
 
 
 def run(scale: float) -> Iterator[Row]:
     if DATA.is_dir():
         particles = scaled(4096, scale, 256)
-        ours, theirs = (_in_a_new_process(_first_and_later, peer, particles) for peer in (_our_filter, _pypomps_filter))
+        ours, theirs = (in_a_new_process(_first_and_later, peer, particles) for peer in (_our_filter, _pypomps_filter))
         require_agreement("pypomp", theirs[2], ours[2], 10 / scale)
         for k, work in enumerate(["first call", "later calls"]):
             detail = f"{ours[k]:.1f} and {theirs[k]:.1f} s"
-            yield Row(f"The London filter against pypomp, {work}", theirs[k] / ours[k], 2, detail)
-    for draws in (scaled(1000, scale, 256), scaled(10_000, scale, 256)):
-        (ours, mine), (theirs, others) = (_in_a_new_process(_timed, peer, draws) for peer in (_our_chains, _numpyros))
+            yield Row(f"The London filter against pypomp, {work}", theirs[k] / ours[k], 3, detail)
+        yield from _filter_against_simulate()
+    for draws, target in ((scaled(1000, scale, 256), 4), (scaled(10_000, scale, 256), 10)):
+        (ours, mine), (theirs, others) = (in_a_new_process(timed, peer, draws) for peer in (_our_chains, _numpyros))
         require_agreement("NumPyro", others.mean((0, 1)), mine.mean((0, 1)), 0.2 * mine.std((0, 1)))
         fast, slow = effective_sample_size(mine).min() / ours, effective_sample_size(others).min() / theirs
         detail = f"{fast:.0f} and {slow:.0f} a second, in {ours:.0f} and {theirs:.0f} s"
-        yield Row(f"Effective draws against NumPyro, 4 chains of {draws:,}, compiling included", fast / slow, 2, detail)
-    few, many = (_in_a_new_process(_megabytes, scaled(rows, scale, 64)) for rows in (500, 5000))
+        yield Row(
+            f"Effective draws against NumPyro, 4 chains of {draws:,}, compiling included", fast / slow, target, detail
+        )
+    few, many = (in_a_new_process(_megabytes, scaled(rows, scale, 64)) for rows in (500, 5000))
     yield Row("A filter's peak memory, for ten times the rows", many / few, 1.1, f"{many:.0f} and {few:.0f} MB", True)
 
 
-def _in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
-
-
-def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
-    start = time.perf_counter()
-    answer = function(*arguments)
-    return time.perf_counter() - start, answer
+def _filter_against_simulate() -> Iterator[Row]:
+    data = pd.read_csv(DATA / "consett_1948.csv")
+    for filters in (8, 1):  # the first is the default
+        contestants = {
+            "filter": partial(jaxepi.loglik, CONSETT, data, particles=1000, repeats=filters),
+            "simulate": partial(jaxepi.simulate, CONSETT, paths=1000 * filters, save_at=data["week"]),
+        }
+        ours, plain = (timing.seconds for timing in race(contestants, 21).values())
+        work = f"`loglik` on Consett over `simulate` of as many paths, {filters} × 1,000 particles"
+        yield Row(work, ours / plain, 1.5, f"{1000 * ours:.0f} and {1000 * plain:.0f} ms", at_most=True)
 
 
 def _first_and_later(make: Callable[[int], Callable[[int], float]], particles: int) -> tuple[float, float, float]:
     run = make(particles)
-    seconds, logliks = zip(*(_timed(run, seed) for seed in range(4)))
+    seconds, logliks = zip(*(timed(run, seed) for seed in range(4)))
     return seconds[0], float(np.median(seconds[1:])), float(np.mean(logliks))
 
 

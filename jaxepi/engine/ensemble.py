@@ -193,4 +193,4 @@ class Ensemble:
 @lru_cache(maxsize=4)
 def _pool(threads: int) -> ThreadPoolExecutor:
     """Return threads that ensembles share, as a sampler starts many thousands of small ones."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="jaxepi")
+    return ThreadPoolExecutor(threads, thread_name_prefix="filters")

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxepi.engine.backends.native import kernel, machine
+from jaxepi.engine.backends.native import kernel, machine, translated
 from jaxepi.engine.backends.native.buffers import Buffers
 from tests.backends.support import ARM, Emulated, require_emulator
 from tests.support import slow
@@ -17,21 +17,22 @@ def processor(request, monkeypatch, tmp_path):
         if not machine.this_processor()._has(request.param.split(",")[-1]):
             pytest.skip("this processor lacks that anyway")
         monkeypatch.setenv("JAXEPI_CPU_WITHOUT", request.param)
-    kernel._translated.cache_clear()
+    translated.translated_loop.cache_clear()
     yield request.param
-    kernel._translated.cache_clear()
+    translated.translated_loop.cache_clear()
 
 
 def _emulate_arm(monkeypatch, folder):
     require_emulator()
     arguments = Buffers.arguments
 
-    def noting_memory(self, call, *rest, **options):
-        Emulated.memory = [call.table, self.carry, self.shared, self.swept, self.flags, *self.saves, *self.outcomes]
-        return arguments(self, call, *rest, **options)
+    def noting_memory(self, table, *rest, **options):
+        Emulated.memory = [table, self.carry, self.shared, self.swept, self.flags, *self.saves, *self.outcomes]
+        return arguments(self, table, *rest, **options)
 
     monkeypatch.setattr(Buffers, "arguments", noting_memory)
     monkeypatch.setattr(Emulated, "folder", folder)
     for module in (machine, kernel):
         monkeypatch.setattr(module, "this_processor", lambda: ARM)
+    for module in (machine, translated):
         monkeypatch.setattr(module, "Function", Emulated)

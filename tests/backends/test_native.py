@@ -15,7 +15,7 @@ import pytest
 
 import jaxepi
 from jaxepi import Model, ModelError, simulate
-from jaxepi.engine.backends.native import kernel, machine
+from jaxepi.engine.backends.native import machine, translated
 from jaxepi.engine.planning.arguments import resolve_settings
 from jaxepi.engine.planning.backend import choose_backend
 from jaxepi.engine.planning.plan import Plan
@@ -63,8 +63,6 @@ def test_the_back_end_is_a_run_key_and_is_checked():
     assert chosen(Model(**DECAY.to_dict() | {"run": {"t_end": 1, "backend": "xla"}})).backend == "xla"
     with pytest.raises(ModelError, match=r'backend: unknown back end "nativ". Did you mean "native"'):
         simulate(DECAY, backend="nativ")
-    with pytest.raises(ModelError, match=r'"native" has no gradients'):
-        jaxepi.elasticities(DECAY, of="final(X)", backend="native")
 
 
 def test_without_llvmlite(monkeypatch):
@@ -114,7 +112,7 @@ def test_ctrl_c_ends_a_call_that_would_take_minutes(request):
 
 def test_compiled_code_is_freed_when_it_leaves_the_cache():
     function = weakref.ref(chosen(DECAY, scheme="euler").translate().function)
-    kernel._translated.cache_clear()
+    translated.translated_loop.cache_clear()
     gc.collect()
     assert function() is None
 

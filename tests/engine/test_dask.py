@@ -15,8 +15,10 @@ import pytest
 import jaxepi
 from jaxepi import ModelError
 from jaxepi.cli import main
+from jaxepi.engine.backends.native import function
 from jaxepi.engine.execution import cluster
 from jaxepi.schemes import Scheme
+from tests.fixtures.fits import ARRIVALS, CASES
 from tests.fixtures.long_runs import (
     MODEL,
     assert_same_bits,
@@ -286,3 +288,29 @@ def test_a_cluster_with_no_workers_says_that_it_is_waiting(at_first, monkeypatch
         pytest.raises(jaxepi.JaxepiWarning, match="no workers, so the run is waiting"),
     ):
         simulate(executor=client)
+
+
+def compiled_so_far():
+    return function._compiled.cache_info().misses
+
+
+class Own(Scheme):
+    def step(self, system, t, x, dt, dw):
+        return x + dt * system.drift(t, x)
+
+
+@pytest.mark.filterwarnings("ignore:.*have not mixed")
+@pytest.mark.parametrize("method", ["mle", "posterior"])
+def test_a_fit_without_noise_has_the_same_bits_and_each_worker_compiles_once(client, method):
+    run = {"method": method, "draws": 100, "warmup": 100, "scheme": Own()}
+    before = client.run(compiled_so_far)
+    assert jaxepi.fit(ARRIVALS, CASES, executor=client, **run).draws.equals(jaxepi.fit(ARRIVALS, CASES, **run).draws)
+    compiled = [count - before[worker] for worker, count in client.run(compiled_so_far).items()]
+    assert 0 < max(compiled) <= 4  # the gradient, and the loops of BFGS, of NUTS and of a single gradient
+
+
+def test_a_fit_refuses_a_worker_of_another_version(client, monkeypatch):
+    monkeypatch.setattr(cluster, "_versions", lambda: {"jaxepi": "0.0.1", "JAX": "0"})
+    with pytest.raises(ModelError, match=r"a worker has jaxepi .*, not 0\.0\.1"):
+        jaxepi.fit(ARRIVALS, CASES, executor=client)
+    assert not client.list_datasets()

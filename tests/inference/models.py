@@ -62,3 +62,47 @@ def london(covariates):
         observations={"London": f"rounded_normal({mean}, sqrt({mean} * (1 - rho + psi^2 * {mean})))"},
         run={"scheme": "binomial", "dt": WEEK / 7, "t_start": 1950.0136892539356 - WEEK},
     )
+
+
+# After Grinsztajn, Semenova, Margossian and Riou (2021), "Bayesian workflow for disease transmission modeling in Stan",
+# Statistics in Medicine 40:6209. Its survey is taken on one day here, and time is counted by the dates.
+_SWISS_PRIORS = {
+    "beta": "normal(2, 1, lower=0)",
+    "gamma": "normal(0.4, 0.5, lower=0)",
+    "a": "normal(0.4, 0.5, lower=0)",
+    "phi_inv": "exponential(5)",
+    "nu": "exponential(0.2)",
+    "i0": "half_normal(10)",
+    "e0": "half_normal(10)",
+    "eta": "beta(2.5, 4)",
+    "rho": "beta(1, 2)",
+    "xi": "uniform(0.5, 1.5)",
+}
+SWISS = Model(
+    start="2020-01-29",
+    compartments={"S": "N - e0 - i0", "E": "e0", "I": "i0", "R": 0},
+    parameters={"N": 8.57e6, **dict(zip(_SWISS_PRIORS, [2, 0.4, 0.4, 0.2, 5, 5, 5, 0.3, 0.1, 1]))},
+    derived={"contact": "eta + (1 - eta) / (1 + exp(xi * (t - 43 - nu)))"},
+    flows={
+        "infection": "S -> E: beta * contact * S * I / N",
+        "onset": "E -> I: a * E",
+        "recovery": "I -> R: gamma * I",
+    },
+    observations={
+        "report_dt": "negative_binomial(rho * total(onset), 1 / phi_inv)",
+        "positive": "binomial(775, R / N)",
+    },
+    priors=_SWISS_PRIORS,
+)
+SWISS_POSTERIOR = pd.DataFrame(  # by CmdStan 2.39
+    {
+        "mean": [2.20, 0.687, 0.232, 0.125, 7.61, 0.268, 0.689, 0.221, 0.0323, 0.805],
+        "sd": [0.70, 0.26, 0.12, 0.023, 0.74, 0.24, 0.72, 0.11, 0.0038, 0.27],
+    },
+    list(_SWISS_PRIORS),
+)
+
+
+def swiss_data(shared_data):
+    table = pd.read_csv(shared_data / "swiss_covid_2020" / "swiss_agg_data.csv", usecols=["date", "report_dt"])
+    return table.assign(positive=table["date"].map({"2020-05-05": 83}))

@@ -89,13 +89,13 @@ def test_a_gradient_that_is_not_finite_is_reported_by_nuts():
 
 def test_an_optimiser_that_stops_short_is_caught(monkeypatch):
     right = jaxepi.fit(sir("poisson(rho * total(infection))"), sir_data(), starts=2, **RUN)
-    search = Bfgs.search
+    maximise = Bfgs.maximise
 
-    def stopping_short(self, driver, starts):
-        optima = search(self, driver, starts)
-        return optima._replace(points=optima.points + 0.5)
+    def stopping_short(self, stage, *arguments):
+        optima = maximise(self, stage, *arguments)
+        return optima._replace(points=optima.points + 0.5) if stage == "search" else optima
 
-    monkeypatch.setattr(Bfgs, "search", stopping_short)
+    monkeypatch.setattr(Bfgs, "maximise", stopping_short)
     found = jaxepi.fit(sir("poisson(rho * total(infection))"), sir_data(), starts=2, **RUN)
     np.testing.assert_allclose(found.summary(), right.summary(), rtol=1e-4)
 

@@ -12,7 +12,6 @@ from jaxepi import JaxepiWarning, Model, ModelError
 from jaxepi.cli import main
 from jaxepi.errors import quietly
 from jaxepi.inference.diagnostics import check_chains
-from jaxepi.inference.samplers.particle_mcmc import ParticleMcmc
 from tests.fixtures.fits import ARRIVALS, CASES, POSTERIOR, THINNED
 from tests.inference.models import CONSETT, IN_BED, SCHOOL
 from tests.support import assert_within, changed
@@ -38,7 +37,6 @@ def test_the_estimate_its_interval_and_its_profile():
     assert jaxepi.loglik(found.model, CASES) == pytest.approx(found.loglik)
 
 
-@pytest.mark.slow
 def test_many_parameters_begin_with_long_steps_and_end_at_the_runs_own():
     rates, times = dict(zip("abcde", [2.0, 3.0, 4.0, 5.0, 6.0])), np.array([0.25, 0.5, 4])
     model = Model(
@@ -103,26 +101,6 @@ def test_a_saved_fit_opens_whole_and_draws_its_pictures(tmp_path):
         jaxepi.open_fit(Path(__file__).parents[1] / "fixtures" / "format1.nc")
 
 
-@pytest.mark.filterwarnings("ignore:.*have not mixed")
-def test_an_interrupted_fit_resumes_with_the_same_bits(tmp_path, monkeypatch):
-    run = {"method": "posterior", "particles": 50, "iterations": 5, "draws": 150, "warmup": 50}
-    straight, advance, rounds = jaxepi.fit(THINNED, CASES, **run), ParticleMcmc.step, []
-
-    def interrupted(self, number, chains, state):
-        rounds.append(number)
-        if rounds == [0, 1, 2]:
-            raise KeyboardInterrupt
-        return advance(self, number, chains, state)
-
-    monkeypatch.setattr(ParticleMcmc, "step", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        jaxepi.fit(THINNED, CASES, checkpoint=tmp_path / "a", **run)
-    assert jaxepi.fit(THINNED, CASES, checkpoint=tmp_path / "a", workers=1, **run).draws.equals(straight.draws)
-    assert rounds == [0, 1, 2, 2, 3]
-    with pytest.raises(ModelError, match="another model, other data or other settings"):
-        jaxepi.fit(THINNED, CASES[1:], checkpoint=tmp_path / "a", **run)
-
-
 def test_the_time_of_an_event_and_a_start_are_fitted_and_doubts_are_told():
     model = Model(
         compartments={"X": 1},
@@ -160,6 +138,9 @@ def test_unmixed_chains_and_divergences_are_told():
             {},
             '"idle" has a prior, but nothing reads',
         ),
+        (ARRIVALS, {"method": "posterior", "target_accept": 95}, "between 0 and 1, and cannot be 95"),
+        (ARRIVALS, {"target_accept": 0.9}, 'it needs method="posterior"'),
+        (ARRIVALS, {"method": "posterior", "chains": 0}, "chains"),
         (ARRIVALS, {"method": "bayes"}, "unknown method"),
         (ARRIVALS, {"t_start": 1}, r'0 wherever it was tried. the table, row 1, column "cases": 3 at t = 1'),
     ],

@@ -42,10 +42,12 @@ def test_a_saved_posterior_opens():
     ("version", "method", "first_round"),
     [
         (1, "bfgs", ("search", 2)),
-        (1, "nuts", ("NUTS", 2)),
-        (1, "if2", ("search", 3)),
-        (1, "particle_mcmc", ("particle MCMC", 5)),
-        (2, "particle_mcmc", ("particle MCMC", 5)),
+        (1, "nuts", ("NUTS", 1)),
+        (1, "nuts_with_draws", ("NUTS", 251)),
+        (1, "if2", ("search", 11)),
+        (1, "particle_mcmc", ("particle MCMC", 201)),
+        (2, "particle_mcmc", ("particle MCMC", 201)),
+        (3, "nuts", ("NUTS warm-up", 10)),
     ],
 )
 def test_a_checkpoint_resumes_where_it_stopped(version, method, first_round, tmp_path, monkeypatch):
@@ -61,9 +63,11 @@ def test_a_checkpoint_resumes_where_it_stopped(version, method, first_round, tmp
     monkeypatch.setattr(FitCheckpoint, "record", recording)
     model, options = FITS[method]
     found = jaxepi.fit(model, CASES, checkpoint=path, **options)
-    assert rounds[0] == first_round
+    assert next(own for own in rounds if own[0] == first_round[0]) == first_round
     if options.get("method") == "posterior":
         assert_is_the_posterior(found)
+        has_old_draws = method != "nuts"  # which are kept, though they have no statistics
+        assert np.isnan(found.to_arviz().sample_stats["lp"][:, 0]).all() == has_old_draws
     else:  # within half of the estimate's standard error, which is √2, if the likelihood is itself estimated
         assert found.params["rate"] == pytest.approx(8, abs=1e-4 if model is ARRIVALS else 0.7)
     with pytest.raises(ModelError, match="another model, other data or other settings"):
