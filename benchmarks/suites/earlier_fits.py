@@ -23,7 +23,8 @@ from pathlib import Path
 folder = Path({str(SHARED_DATA / "petab" / "Rahman_MBS2016")!r})
 bounds, data = (pd.read_csv(next(folder.glob(kind + "_*")), sep="\\t") for kind in ("parameters", "measurementData"))
 bounds, data = bounds.set_index("parameterId"), data[["time", "measurement"]]
-tables = jaxepi.load(next(folder.glob("*.xml"))).to_dict() | {{"observations": {{"measurement": "normal(prevalence, 1)"}}}}
+tables = jaxepi.load(next(folder.glob("*.xml"))).to_dict()
+tables["observations"] = {{"measurement": "normal(prevalence, 1)"}}
 model = jaxepi.Model(**tables).replace(params=np.sqrt(bounds["lowerBound"] * bounds["upperBound"]))
 priors = {{name: f"loguniform({{row.lowerBound}}, {{row.upperBound}})" for name, row in bounds.iterrows()}}
 """

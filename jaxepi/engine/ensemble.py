@@ -6,6 +6,7 @@ by copies of others before they go on. Both take the same steps.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -32,7 +33,8 @@ PathParameters = Mapping[str, np.ndarray]
 _FEWEST_LANES = 4  # paths that are computed side by side; an ensemble of fewer is padded
 _MOST_STRETCHES = 256  # in one call of the compiled code
 _MOST_NUMBERS = 1 << 21  # that one call reports
-_MOST_WORK_ON_ONE_THREAD = 20_000  # in steps of one path; handing it to threads takes about as long
+_MOST_WORK = 1 << 24  # of one call, in steps of one path, as XLA cannot be interrupted within it
+_MOST_WORK_ON_ONE_THREAD = 20_000  # handing it to threads takes about as long
 
 
 class Walk(NamedTuple):
@@ -102,8 +104,9 @@ class EnsembleRunner:
         device = local_devices(settings)[0]
         with quietly():
             plan = Plan.from_settings(settings, accelerator=device.platform != "cpu", layout=Layout(1, lanes))
-        variables, strata = plan.saved_shape
-        rows = min(_MOST_NUMBERS // (lanes * (variables * strata if with_paths else 1)) or 1, _MOST_STRETCHES)
+        numbers_per_stretch = lanes * (math.prod(plan.saved_shape) if with_paths else 1)
+        work_per_stretch = plan.work // len(plan.schedule.stretches.steps) + 1
+        rows = max(min(_MOST_NUMBERS // numbers_per_stretch, _MOST_WORK // work_per_stretch, _MOST_STRETCHES), 1)
         if plan.accelerator:  # every call is padded to its rows
             rows, _ = plan.schedule.static_shape(rows)
         program = replace(plan.program, filtering=filtering)

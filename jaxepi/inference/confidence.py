@@ -29,6 +29,7 @@ _MOST_TRIES, _MOST_TRIES_WITH_NOISE = 20, 5  # for each end
 _LARGEST_GROWTH = 4  # of the distance, from one try to the next
 _FURTHEST = 15.0  # on a logarithmic or logit scale; an interval that is still open there reaches the bound
 _FURTHEST_IF_UNBOUNDED = 1000.0  # in large changes of the parameter
+_WELL_INSIDE = 2.0  # on the unconstrained scale
 _CLEARLY_HIGHER = 0.05  # than the estimate's exact log-likelihood
 _NOISY_LOGLIK = 1.0  # a standard error of the drop that leaves an end unchecked
 
@@ -173,18 +174,28 @@ class _Profile:
         guesses = np.array([end.starts(self._estimate) for end in ends])
         points = guesses[:, 0]
         if by_searching and len(self._estimate) > 1:
-            fixed = np.eye(len(self._estimate), dtype=bool)[[end.parameter for end in ends]]
-            found = self._optimiser.for_profiles().maximise(stage, self._driver, self._likeliest(guesses), fixed)
-            points, values, errors = found.points, found.values, found.errors
+            points, values, errors = self._searched(ends, self._likeliest(guesses), stage)
         else:
             values, errors = self._logliks(points)
 
-        errors = np.hypot(np.nan_to_num(errors), np.full(len(ends), self._top_error))
+        errors = np.hypot(np.nan_to_num(errors), self._top_error)
         self.error = self.error or float(np.median(errors))
         best = int(values.argmax())
         if values[best] > self._top + _CLEARLY_HIGHER + (0.5 + 3 * errors[best] if errors[best] else 0):
             self.higher = Optima(points[best : best + 1], values[best : best + 1], np.zeros(1, bool))
         return np.sqrt(2 * np.maximum(self._top - values, 0)), points, 2 * errors / ROOT_AT_AN_END
+
+    def _searched(self, ends: list[_End], starts: np.ndarray, stage: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the highest point that each end's parameter allows, with its log-likelihood and standard error."""
+        fixed = np.eye(len(self._estimate), dtype=bool)[[end.parameter for end in ends]]
+        copies = 1
+        if not self._optimiser.posterior.problem.noisy:
+            # Close to a bound the gradient vanishes, so a parameter that has gone there needs a start further in.
+            further_in = np.where(fixed, starts, starts.clip(-_WELL_INSIDE, _WELL_INSIDE))
+            starts, fixed, copies = np.vstack([starts, further_in]), np.vstack([fixed, fixed]), 2
+        found = self._optimiser.for_profiles().maximise(stage, self._driver, starts, fixed)
+        best = found.values.reshape(copies, -1).argmax(0) * len(ends) + np.arange(len(ends))
+        return found.points[best], found.values[best], np.broadcast_to(found.errors, len(starts))[best]
 
     def _likeliest(self, guesses: np.ndarray) -> np.ndarray:
         """Return the best of each end's guesses, which are over (end, guess, parameter). One filter judges each."""

@@ -175,7 +175,8 @@ def _report(stepping: Stepping, options: FitOptions, found: Estimates) -> Fit:
         if lower < 0:  # a narrow prior is no bound on a likelihood
             findings += [own for own in check_sign(problem.model, posterior.priors, name) if own not in findings]
     record = options.record() | {"loglik": float(loglik), "sem": float(standard_error) if problem.noisy else 0.0}
-    record |= {"target_accept": options.target_accept, "working_dt": stepping.cheapest.problem.settings.time.dt}
+    working = {"working_scheme": stepping.cheapest.problem.settings.scheme.label, "working_dt": stepping.cheapest.dt}
+    record |= {"target_accept": options.target_accept, **working}
     return Fit.from_estimates(problem, record, found._replace(findings=findings))
 
 

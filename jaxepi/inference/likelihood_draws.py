@@ -42,7 +42,7 @@ def draws_around(stepping: Stepping, maximum: Maximum, intervals: Intervals) -> 
     walkers = estimate + deviations * np.where(deviations < 0, *stretch)
     if noisy:
         posterior = posterior.with_tuned_particles(estimate, posterior.particles)
-    elif stepping.schemes:
+    elif stepping.is_ours:
         posterior = stepping.at(np.vstack([estimate, walkers[:_WALKERS_TO_CHECK]]), OUTSKIRTS).cheapest
 
     def log_densities(points: np.ndarray, step: int) -> np.ndarray:

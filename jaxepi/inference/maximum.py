@@ -19,6 +19,7 @@ from jaxepi.inference.optimisers.bfgs import Bfgs
 from jaxepi.inference.posterior.curvature import Curvature
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.search import curvature_at
+from jaxepi.inference.stepping import Stepping
 
 _HIGHER = 0.01  # a point whose exact log-likelihood is this much higher shows that an estimate is no maximum
 _HIGHER_WITH_NOISE, _TOO_LOW_WITH_NOISE = 0.2, 1.0  # likewise, for a move and for a warning
@@ -43,11 +44,12 @@ class Maximum(NamedTuple):
     findings: list[Finding]
 
 
-def checked_maximum(posterior: Posterior, driver: Driver, optima: Optima, stage: str) -> Maximum:
+def checked_maximum(stepping: Stepping, driver: Driver, optima: Optima, stage: str) -> Maximum:
     """Return the optima with the best moved on until no point near it is higher.
 
     The checkpoint knows its searches by names that begin with `stage`.
     """
+    posterior = stepping.accurate
     if posterior.problem.noisy:
         return _with_noise(posterior, optima)
     for attempt in range(_ATTEMPTS + 1):
@@ -57,7 +59,7 @@ def checked_maximum(posterior: Posterior, driver: Driver, optima: Optima, stage:
             break
         optima = optima.with_best(Bfgs(posterior).maximise(f"{stage} {attempt + 1}", driver, point[None]))
     findings = [Finding("not_a_maximum", (), {"gain": gain})] if gain > _HIGHER else []
-    return Maximum(optima, covariance, findings + check_slopes(posterior, optima.best_point))
+    return Maximum(optima, covariance, findings + check_slopes(stepping.cheapest, optima.best_point))
 
 
 def _search_without_gradients(

@@ -20,7 +20,7 @@ def checked_estimates(search: Search, iterations: int, driver: Driver) -> Estima
     posterior = stepping.accurate
     optimiser = optimiser_for(posterior, iterations)
     for attempt in range(1, _ATTEMPTS + 1):
-        maximum = checked_maximum(posterior, driver, optima, f"check {attempt} of the maximum, round")
+        maximum = checked_maximum(stepping, driver, optima, f"check {attempt} of the maximum, round")
         is_last = attempt == _ATTEMPTS
         for_profiles = optimiser if posterior.problem.noisy else bfgs_on(stepping, False, maximum.optima)
         intervals = checked_intervals(

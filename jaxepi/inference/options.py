@@ -55,7 +55,7 @@ class FitOptions:
             "draws": sampler.default_draws,
             "warmup": sampler.default_warmup,
         }
-        for name in sizes.keys() & given:
+        for name in sorted(sizes.keys() & given):
             with located(f"{place}, {name}"):
                 sizes[name] = whole_number(given[name], _FEWEST.get(name, 1), _MOST)
         with located(f"{place}, target_accept"):

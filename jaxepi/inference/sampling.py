@@ -74,11 +74,7 @@ def _by_nuts(
             break
         stepping = stepping.across(state.draws)
     chains = sampler.chains(state)
-    findings = (
-        [Finding("step_too_long", (), {"dt": sampler.posterior.problem.settings.time.dt, "change": error})]
-        if error
-        else []
-    )
+    findings = [Finding("step_too_long", (), {"dt": sampler.posterior.dt, "change": error})] if error else []
     if chains.divergences:  # a gradient that is not finite makes its trajectory diverge
         findings += check_slopes(sampler.posterior, state.points[0])
     return Sampled(chains, stepping, findings)

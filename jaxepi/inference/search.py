@@ -46,8 +46,8 @@ def find_maximum(posterior: Posterior, options: FitOptions, driver: Driver) -> S
     _require_every_prior_read(posterior)
     stepping, noisy = Stepping.from_posterior(posterior), posterior.problem.noisy
     with_prior = options.method == "posterior"
-    starts = _choose_starts(stepping, options.starts, for_modes=with_prior and not noisy)
-    if not noisy:
+    starts = _choose_starts(stepping.accurate, options.starts, for_modes=with_prior and not noisy)
+    if stepping.is_ours and not noisy:
         stepping = stepping.at(starts, ROUGH)
     first = stepping.cheapest
     optima = (If2(first, options.iterations) if noisy else Bfgs(first, with_prior)).maximise("search", driver, starts)
@@ -55,6 +55,7 @@ def find_maximum(posterior: Posterior, options: FitOptions, driver: Driver) -> S
         raise first.zero_likelihood_error(first.filter(optima.points, streams.EXPLAIN_ZERO_LIKELIHOOD))
 
     if stepping.is_checked:
+        stepping = stepping.checked_as_by_simulate(optima.best_point)
         stepping = stepping.at(_around(stepping.accurate, optima, with_prior))
     accurate, stage = stepping.accurate, "search with a shorter step"
     if accurate is first:
@@ -62,8 +63,9 @@ def find_maximum(posterior: Posterior, options: FitOptions, driver: Driver) -> S
     if noisy:
         return Search(If2(accurate, options.iterations).maximise(stage, driver, optima.points), stepping)
     optima = bfgs_on(stepping, with_prior, optima).maximise(stage, driver, optima.points)
-    if not with_prior:
-        optima = optima.with_best(Bfgs(accurate).maximise("end of the search", driver, optima.best_point[None]))
+    if not with_prior:  # an estimate is reported with more digits than the cheapest step has
+        polish = Bfgs(accurate, coarse=stepping.cheapest.with_run(dt=accurate.dt))
+        optima = optima.with_best(polish.maximise("end of the search", driver, optima.best_point[None]))
     return Search(optima, stepping)
 
 
@@ -80,8 +82,7 @@ def curvature_at(posterior: Posterior, optima: Optima, with_prior: bool, attempt
     scales = np.ones(len(centre)) if with_prior else posterior.priors.scales_at(centre)
 
     def log_densities(scaled: np.ndarray) -> np.ndarray:
-        logliks = posterior.filter(scaled * scales, streams.curvature_filters(next(batch_numbers))).logliks
-        return logliks + posterior.priors.log_density(scaled * scales) if with_prior else logliks
+        return posterior.log_densities(scaled * scales, streams.curvature_filters(next(batch_numbers)), with_prior)
 
     with np.errstate(invalid="ignore"):
         if optima.spreads is None:
@@ -111,12 +112,11 @@ def _require_every_prior_read(posterior: Posterior) -> None:
             raise ModelError(f"{posterior.problem.model.place}: {quote(name)} has a prior, but nothing reads it.")
 
 
-def _choose_starts(stepping: Stepping, number: int, for_modes: bool) -> np.ndarray:
+def _choose_starts(posterior: Posterior, number: int, for_modes: bool) -> np.ndarray:
     """Return the likeliest points among the model's own values and many that are spread over the priors.
 
     A search `for_modes` also takes some that are less likely, as the likeliest may all lead to one mode.
     """
-    posterior = stepping.accurate
     settings, priors = posterior.problem.settings, posterior.priors
     optimiser = If2 if posterior.problem.noisy else Bfgs
     values = settings.model.values()
@@ -127,9 +127,10 @@ def _choose_starts(stepping: Stepping, number: int, for_modes: bool) -> np.ndarr
     spread = priors.spread_points(max(optimiser.candidates, 1 << number.bit_length()), settings.sampling.seed)
     candidates = np.vstack([priors.unconstrain(own_values), spread])
     candidates = candidates[np.isfinite(candidates).all(1)]  # the model's own values may lie outside the priors
-    logliks = stepping.logliks(candidates, streams.RANK_STARTS)
+    results = posterior.filter(candidates, streams.RANK_STARTS)
+    logliks = results.logliks
     if np.isinf(logliks).all() and not optimiser.leaves_zero_likelihood:
-        raise posterior.zero_likelihood_error(posterior.filter(candidates, streams.RANK_STARTS))
+        raise posterior.zero_likelihood_error(results)
     ranks = np.arange(number)
     if for_modes:
         last = max(_SHARE_FOR_MODES * np.isfinite(logliks).sum() - number, 0)

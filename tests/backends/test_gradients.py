@@ -128,9 +128,7 @@ def test_filters_and_a_pass_of_if2_on_random_models(seed, accelerator, monkeypat
         points = np.random.default_rng(seed).normal(0, 0.2, (3, len(posterior.priors)))
         results, optimiser = posterior.filter(points, STREAM), If2(posterior, 10)
         state = optimiser.step(range(3), optimiser.init(points, np.eye(*points.shape, dtype=bool)), range(5, 6))
-        assert (state.swarms[0, :, 0] == points[0, 0]).all() and np.ptp(
-            state.swarms[1, :, 0]
-        )  # only the first is fixed
+        assert (state.swarms[0, :, 0] == points[0, 0]).all() and (state.swarms[1, :, 0] != points[1, 0]).all()
         return results.logliks, results.ess, state.swarms
 
     native = found("native")

@@ -25,7 +25,7 @@ def assert_is_the_posterior(found, name, grid, log_density):
 def test_the_working_step_is_long_and_right_at_every_draw():
     found = jaxepi.fit(SCHOOL, IN_BED, method="posterior")
     dt, draws = found.settings["working_dt"], found.draws[::20]
-    assert found.model.run["scheme"] == "rk4" and dt >= 0.25 and found.model.run["dt"] <= 0.014
+    assert found.settings["working_scheme"] == "rk4" and dt >= 0.25 and found.model.run["dt"] <= 0.014
     coarse, fine = (jaxepi.loglik(SCHOOL, IN_BED, sweep=draws, scheme="rk4", dt=own) for own in (dt, 0.01))
     assert abs(coarse - fine).max() < 0.1
 
@@ -48,19 +48,20 @@ def test_a_stiff_model_keeps_the_default_scheme():
     )
     times = np.arange(1.0, 9)
     found = jaxepi.fit(model, pd.DataFrame({"t": times, "y": 100 * np.exp(-0.3 * times)}), priors={"k": (0, 2)})
-    assert "scheme" not in found.model.run and found.params["k"] == pytest.approx(0.3, rel=1e-4)
+    assert found.settings["working_scheme"] == "patankar" and found.params["k"] == pytest.approx(0.3, rel=1e-4)
 
 
-def test_a_flow_that_could_overdraw_its_source_keeps_the_default_scheme():
+@pytest.mark.parametrize("rate", ["doses", "doses * S / (S + 1e-9)"])
+def test_a_flow_that_rk4_would_overdraw_keeps_the_default_scheme(rate):
     model = Model(
         compartments={"S": 100, "V": 0},
         parameters={"doses": 10},
-        flows={"vaccination": "S -> V: doses"},
+        flows={"vaccination": f"S -> V: {rate}"},
         observations={"y": "normal(V, 1)"},
     )
     times = np.arange(1.0, 9)
     found = jaxepi.fit(model, pd.DataFrame({"t": times, "y": np.minimum(22 * times, 100)}), priors={"doses": (1, 50)})
-    assert "scheme" not in found.model.run and found.params["doses"] == pytest.approx(22, rel=1e-3)
+    assert found.settings["working_scheme"] == "patankar" and found.params["doses"] == pytest.approx(22, rel=1e-3)
 
 
 def test_a_pulse_that_long_steps_would_pass_over_is_seen():

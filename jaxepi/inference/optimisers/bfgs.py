@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.engine import RunLoop
+from jaxepi.inference import streams
 from jaxepi.inference.optimisers.base import Optima, Optimiser
 from jaxepi.inference.optimisers.bfgs_loop import TRIES_PER_CALL, Ascent, ascend
 from jaxepi.inference.posterior.posterior import Posterior
@@ -40,8 +41,8 @@ class Bfgs(Optimiser[BfgsState]):
 
     Attributes:
         posterior: What is maximised: its likelihood, or `with_prior` its density.
-        coarse: The same with a longer step in time, on which the search is quicker. A start goes on with `posterior`
-            itself only if that step turns out to be inaccurate where it ends.
+        coarse: The same with a cheaper scheme or step, on which the search is quicker. A start goes on with
+            `posterior` itself only if that turns out to be inaccurate where it ends.
         highest: The log density of the maximum, if it is known. A start that ends far below it needs less accuracy.
     """
 
@@ -89,14 +90,16 @@ class Bfgs(Optimiser[BfgsState]):
         if self.coarse is None:
             return self._ascend(self.posterior, starts, fixed)[:2]
         ends, coarse_values, met_a_wall = self._ascend(self.coarse, starts, fixed)
-        values, _ = self.posterior.gradient.at(ends, self.with_prior)
+        values = self.posterior.log_densities(ends, streams.STEP_CHECK, self.with_prior)
         with np.errstate(invalid="ignore"):
             allowed = _COARSE_ERROR + _COARSE_SHARE * np.maximum(self.highest - values, 0)
             is_accurate = np.isfinite(values) & (abs(values - coarse_values) <= allowed) & ~met_a_wall
         again = np.flatnonzero(~is_accurate)
         if len(again):
             # The coarse step may have led a start astray, so it goes on from whichever of its ends is higher.
-            has_fallen = self.posterior.gradient.at(starts[again], self.with_prior)[0] >= values[again]
+            has_fallen = (
+                self.posterior.log_densities(starts[again], streams.STEP_CHECK, self.with_prior) >= values[again]
+            )
             nearest = np.where(has_fallen[:, None], starts[again], ends[again])
             ends[again], values[again], _ = self._ascend(self.posterior, nearest, fixed[again])
         return ends, values

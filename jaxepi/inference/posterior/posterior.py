@@ -40,6 +40,11 @@ class Posterior:
         varied = Draws(dict(problem.model.priors), quantiles, checked=False)
         return cls(replace(problem, varied=varied), priors, particles, executor)
 
+    @property
+    def dt(self) -> float:
+        """The step in time."""
+        return self.problem.settings.time.dt
+
     @cached_property
     def parametrisation(self) -> FittedParameters:
         """What a point means to compiled code."""
@@ -65,6 +70,11 @@ class Posterior:
         """Run `repeats` filters at each point. Those of one point follow each other in the results."""
         parameters, seed = self.priors.constrain(points), self.problem.seed(stream)
         return spread_filters(self.problem, self.particles, seed, parameters, repeats, self.executor)
+
+    def log_densities(self, points: np.ndarray, stream: SeedStream, with_prior: bool = True) -> np.ndarray:
+        """Return the log-likelihood at each point from one filter, and `with_prior` add its log prior."""
+        logliks = self.filter(points, stream).logliks
+        return logliks + self.priors.log_density(points) if with_prior else logliks
 
     def logliks_and_errors(
         self, points: np.ndarray, stream: SeedStream, effort: int = 1

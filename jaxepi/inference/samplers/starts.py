@@ -39,9 +39,7 @@ def chain_starts(posterior: Posterior, modes: np.ndarray, covariance: np.ndarray
     moves = generator.uniform(-_SPREAD, _SPREAD, (chains, size)) @ np.linalg.cholesky(covariance).T
     shares = np.append(0.5 ** np.arange(_HALVINGS + 1), 0)
     choices = modes[np.arange(chains) % len(modes), None] + moves[:, None] * shares[:, None]  # the last is the mode
-    points = choices.reshape(-1, size)
-    values = posterior.filter(points, streams.CHECK_CHAIN_STARTS).logliks + posterior.priors.log_density(points)
-    values = values.reshape(chains, -1)
+    values = posterior.log_densities(choices.reshape(-1, size), streams.CHECK_CHAIN_STARTS).reshape(chains, -1)
     will_do = values >= values.max(1, keepdims=True) - _FAR_TOO_LOW - size
     return choices[np.arange(chains), will_do.argmax(1)]
 
