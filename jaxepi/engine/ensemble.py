@@ -21,8 +21,8 @@ from jaxepi.dynamics import Equations
 from jaxepi.engine.backends.base import Call, Layout, Worker
 from jaxepi.engine.backends.filters import FilterCall, Filtered, FilterTile, Swarm
 from jaxepi.engine.execution.threads import default_thread_count
-from jaxepi.engine.kernel.particles import Filtering, Parametrisation, RowDensity
-from jaxepi.engine.planning.backend import choose_backend, local_devices
+from jaxepi.engine.kernel.particles import Filtering, Parametrisation, RowDensity, resample, resampling_arguments
+from jaxepi.engine.planning.backend import choose_backend, compiles_natively, local_devices
 from jaxepi.engine.planning.plan import Plan
 from jaxepi.engine.planning.settings import Settings
 from jaxepi.errors import quietly
@@ -63,7 +63,7 @@ class EnsembleRunner:
 
     def __init__(self, settings: Settings, density: RowDensity, observed: np.ndarray) -> None:
         self.settings, self._density, self._observed = settings, density, observed
-        self._prepared: dict[tuple[int, Filtering, bool], _Prepared] = {}
+        self._prepared: dict[tuple[int, int, Filtering, bool], _Prepared] = {}
 
     @property
     def equations(self) -> Equations:
@@ -88,7 +88,7 @@ class EnsembleRunner:
         The paths are first those of the first filter, then those of the second, and so on. Only `with_paths` do the
         filters report their values and ancestors.
         """
-        key = len(filters) * particles, Filtering(self._density, walk.parametrisation if walk else None), with_paths
+        key = len(filters), particles, Filtering(self._density, walk.parametrisation if walk else None), with_paths
         if key not in self._prepared:
             self._prepared[key] = self._prepare(*key)
         return Ensemble(self._prepared[key], self._observed, filters, particles, seed, parameters, walk)
@@ -98,8 +98,8 @@ class EnsembleRunner:
         with quietly():
             return Plan.from_settings(self.settings.with_paths(_FEWEST_LANES), layout=Layout(1, _FEWEST_LANES))
 
-    def _prepare(self, paths: int, filtering: Filtering, with_paths: bool) -> _Prepared:
-        lanes = max(paths, _FEWEST_LANES)
+    def _prepare(self, filters: int, particles: int, filtering: Filtering, with_paths: bool) -> _Prepared:
+        lanes = max(filters * particles, _FEWEST_LANES)
         settings = self.settings.with_paths(lanes)
         device = local_devices(settings)[0]
         with quietly():
@@ -111,7 +111,11 @@ class EnsembleRunner:
             rows, _ = plan.schedule.static_shape(rows)
         program = replace(plan.program, filtering=filtering)
         kernel = replace(plan.kernel, program=program, rows=rows, with_values=with_paths)
-        plan = choose_backend(replace(plan, kernel=kernel))
+        plan = replace(plan, kernel=kernel)
+        if particles == 1 or compiles_natively(
+            settings, resample, resampling_arguments(particles), not plan.accelerator
+        ):
+            plan = choose_backend(plan)
         calls = plan.kernel.calls(partial(plan.schedule.calls, pause_after=len(self._observed)))
         return _Prepared(plan, calls, device)
 

@@ -1,12 +1,17 @@
 """Native gradients and filters equal XLA's to rounding, on random models."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
 
 import jaxepi
 from jaxepi import Model, ModelError
+from jaxepi.dynamics.special import gammaln, log_ndtr
 from jaxepi.engine import ensemble
+from jaxepi.engine.backends.native.function import NativeCall
+from jaxepi.engine.kernel.particles import resample
 from jaxepi.errors import quietly
 from jaxepi.inference import streams
 from jaxepi.inference.optimisers.if2 import If2
@@ -139,3 +144,39 @@ def test_filters_and_a_pass_of_if2_on_random_models(seed, accelerator, monkeypat
         )
     for ours, theirs in zip(native, found("xla")):
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("particles", [2, 7, 24, 25, 1000])
+def test_resampling_against_numpy(particles):
+    random = np.random.default_rng(particles)
+    for spread in (0, 1, 30):
+        log_weights = np.where(random.random(particles) < 0.8, random.normal(-900, spread, particles), -np.inf)
+        log_weights[0], offset = -900, np.float64(random.random())
+        ancestors, loglik, ess = NativeCall(resample, log_weights, offset, np.int32(5)).run()
+        weights = special.softmax(log_weights)
+        expected = np.searchsorted(weights.cumsum(), (np.arange(particles) + 1 - offset) / particles)
+        np.testing.assert_array_equal(ancestors, 5 + expected)
+        np.testing.assert_allclose(
+            [loglik, ess], [special.logsumexp(log_weights, b=1 / particles), 1 / (weights @ weights)]
+        )
+    ancestors, loglik, ess = NativeCall(resample, np.full(particles, -np.inf), offset, np.int32(0)).run()
+    assert ancestors.tolist() == list(range(particles)) and loglik == -np.inf and ess == 0
+
+
+def special_functions(x):
+    return [jax.jvp(own, (y,), (jax.numpy.ones_like(y),)) for own, y in ((gammaln, x), (log_ndtr, x), (log_ndtr, -x))]
+
+
+def test_the_special_functions_and_their_slopes_against_scipy():
+    x = np.concatenate([np.geomspace(1e-30, 1e30, 500), np.linspace(0.01, 40, 2000)])
+    (log_gamma, digamma), (upper, upper_slope), (lower, lower_slope) = NativeCall(special_functions, x).run()
+    pairs = [
+        (log_gamma, special.gammaln(x)),
+        (digamma, special.digamma(x)),
+        (upper, special.log_ndtr(x)),
+        (lower, special.log_ndtr(-x)),
+        (upper_slope, stats.norm.pdf(x) / special.ndtr(x)),
+        (lower_slope, np.sqrt(2 / np.pi) / special.erfcx(x / np.sqrt(2))),
+    ]
+    for found, expected in pairs:
+        np.testing.assert_allclose(found, expected, rtol=1e-13, atol=2e-14)

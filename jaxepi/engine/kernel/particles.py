@@ -108,3 +108,8 @@ def resample(log_weights: jax.Array, offset: jax.Array, first_path: jax.Array) -
     ancestors = first_path + jnp.minimum(jnp.cumsum(ending_here[:count]), count - 1)
     ess = jnp.where(is_possible, total**2 / (weights * weights).sum(), 0)
     return Resampled(ancestors, largest + jnp.log(total / count), ess)
+
+
+def resampling_arguments(particles: int) -> tuple[np.ndarray, np.float64, np.int32]:
+    """Return arguments of the shapes and types that `resample` takes, by which to compile it."""
+    return np.empty(particles), np.float64(0), np.int32(0)

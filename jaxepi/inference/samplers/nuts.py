@@ -138,7 +138,7 @@ def _learnt_root(root: np.ndarray, draws: np.ndarray, forces: np.ndarray) -> np.
     """Return the root of the covariance that some draws and their forces imply.
 
     For a normal posterior it is both the covariance of the draws and the inverse of that of the gradients. Their
-    geometric mean needs far fewer draws than either (Seyboldt, Carlson and Carpenter 2026, on the Fisher divergence).
+    geometric mean needs far fewer draws than either (Seyboldt, Carlson and Carpenter 2026, arXiv:2603.18845).
     """
     of_draws, of_forces = _shrunk_covariance(np.linalg.solve(root, draws.T)), _shrunk_covariance(forces.T)
     if not np.isfinite(of_forces).all():

@@ -18,7 +18,7 @@ from jaxepi.engine.backends.native.buffers import Buffers, aligned_array, pack_r
 from jaxepi.engine.backends.native.function import compile_native
 from jaxepi.engine.backends.native.tasks import addresses_of, run_tasks, task_list
 from jaxepi.engine.backends.native.translated import TranslatedLoop
-from jaxepi.engine.kernel.particles import resample
+from jaxepi.engine.kernel.particles import resample, resampling_arguments
 from jaxepi.engine.kernel.program import Stretch, TileData
 
 _SLICES_PER_THREAD = 4  # some paths cost more than others, and the threads should end a turn together
@@ -55,7 +55,7 @@ class NativeFilters:
         self._logliks, self._ess = np.ones((2, kernel.rows, tile.filters))
         self._first_paths = np.arange(0, self._paths, tile.particles, dtype=np.int32)
         if tile.particles > 1:
-            self._resample = compile_native(resample, np.empty(tile.particles), np.float64(0), np.int32(0))
+            self._resample = compile_native(resample, *resampling_arguments(tile.particles))
             self._heaps = aligned_array((tile.filters, self._resample.heap_size), np.uint8)
 
     def advance(self, call: FilterCall, drawn: Mapping[str, np.ndarray] | None) -> Filtered:
