@@ -13,6 +13,8 @@ from jaxepi.inference.posterior.priors import Priors
 from jaxepi.inference.posterior.problem import InferenceProblem
 
 _SAME_MAXIMUM = 2.0  # starts that end within this much log-likelihood of the best have confirmed it
+_AS_HIGH = 1.5  # a point within this much of the best belongs in the 95% intervals, with room for their error
+_FEWEST_FOR_A_SWARM = 10  # particles
 _HIGH_CORRELATION = 0.95
 _WIDE_SD = 0.2  # on the unconstrained scale; a correlation matters only if the estimates are at least this uncertain
 
@@ -25,6 +27,15 @@ def check_filters(times: np.ndarray, ess: np.ndarray, particles: int) -> list[Fi
         return []
     counts = {"particles": particles, "collapsed_rows": len(collapsed), "rows": len(times)}
     return [Finding("collapsed", (), {**counts, "time": float(times[collapsed[0]])})]
+
+
+def check_swarm(problem: InferenceProblem, particles: int) -> list[Finding]:
+    """Find iterated filtering with too few particles to select among."""
+    return (
+        [Finding("few_particles", (), {"particles": particles})]
+        if problem.noisy and particles < _FEWEST_FOR_A_SWARM
+        else []
+    )
 
 
 def check_estimate(priors: Priors, optima: Optima, covariance: np.ndarray, ends: np.ndarray) -> list[Finding]:
@@ -45,6 +56,12 @@ def check_estimate(priors: Priors, optima: Optima, covariance: np.ndarray, ends:
         findings.append(Finding("still_rising"))
     elif len(ranked) > 2 and ranked[-2] < optima.values[optima.best] - _SAME_MAXIMUM:
         findings.append(Finding("one_start"))
+    # With noise the values are too uncertain for this.
+    is_as_high = (optima.values > optima.values[optima.best] - _AS_HIGH) & (optima.spreads is None)
+    outside = np.argwhere(is_as_high[:, None] & ((optima.points < ends[0]) | (optima.points > ends[1])))
+    if len(outside):
+        start, position = outside[0]
+        findings.append(other_mode("other_maximum", priors, position, optima.best_point, optima.points[start]))
 
     names = [priors.names[position] for position in interior]
     scales = priors.scales_at(optima.best_point)
@@ -59,6 +76,14 @@ def check_estimate(priors: Priors, optima: Optima, covariance: np.ndarray, ends:
     if is_flat.any():
         findings.append(Finding("flat", tuple(name for name, flat in zip(names, is_flat) if flat)))
     return findings
+
+
+def other_mode(kind: str, priors: Priors, position: int, best: np.ndarray, other: np.ndarray) -> Finding:
+    """Return a finding that gives the values of the parameter at one `position` at two points."""
+    name = priors.names[position]
+    return Finding(
+        kind, (name,), {"best": float(priors.constrain(best)[name]), "other": float(priors.constrain(other)[name])}
+    )
 
 
 def check_confounding(names: list[str], covariance: np.ndarray) -> list[Finding]:

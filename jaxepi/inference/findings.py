@@ -95,15 +95,24 @@ _WORDINGS = {
     ),
     "unmixed": _Wording(
         "the chains have not mixed",
-        ": {r_hat_of} has an R-hat of {r_hat:.4g}, and {ess_of} has {ess:.0f} effective draws, where at most 1.01 "
-        "and at least 400 are needed. Raise draws and warmup.",
+        ": {r_hat_of} has an R-hat of {r_hat:.4f}, and {ess_of} has {ess:.0f} effective draws. Both must pass: the "
+        "first at 1.01 or less, and the second at 400 or more. Raise draws and warmup.",
     ),
     "divergent": _Wording(
         "{draws:,} draws diverged",
         ", so the posterior may be biased. Raise target_accept, to 0.95 or 0.99, or try narrower priors.",
     ),
-    "other_mode": _Wording(
-        "the posterior has another mode", ", near {names} = {value:.4g}, which no chain has reached. Raise chains."
+    "several_modes": _Wording(
+        "the posterior has several modes",
+        ", near {names} = {best:.4g} and {other:.4g}, and the chains do not move between them, so the draws do not "
+        "weigh them rightly. Narrow the priors to one at a time.",
+    ),
+    "other_maximum": _Wording(
+        "the likelihood is about as high outside the interval of {names}",
+        ", at {other:.4g}, as at {best:.4g}. If only one of them makes sense, narrow its prior.",
+    ),
+    "few_particles": _Wording(
+        "iterated filtering cannot find a maximum with particles = {particles}", ". Raise it to a few hundred or more."
     ),
 }
 

@@ -171,6 +171,8 @@ def _report(stepping: Stepping, options: FitOptions, found: Estimates) -> Fit:
     if np.isinf(loglik):
         findings.append(results.why_impossible())
     findings += diagnostics.check_gradients(problem)
+    if options.method == "mle":
+        findings += diagnostics.check_swarm(problem, options.particles)
     for name, lower in zip(posterior.priors, found.columns["lower"]):
         if lower < 0:  # a narrow prior is no bound on a likelihood
             findings += [own for own in check_sign(problem.model, posterior.priors, name) if own not in findings]

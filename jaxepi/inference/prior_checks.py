@@ -89,6 +89,8 @@ def _sets_the_sign(key: str, expr: Expr) -> bool:
     if expr.op == "+":
         return any(_sets_the_sign(key, term) for term in expr.args)
     if expr.op in ("*", "/", "scale"):
-        return any(_sets_the_sign(key, factor) for factor in expr.args if factor.op != "+")
+        return sum(_sets_the_sign(key, factor) for factor in expr.args if factor.op != "+") % 2 == 1
+    if expr.op == "^" and expr.args[1].op == "number" and expr.args[1].value % 2 == 0:
+        return False
     leaves = [*find("parameter", [expr]), *find("event_parameter", [expr])]
     return any(leaf.value == key and cofactor(expr, leaf) is not None for leaf in leaves)

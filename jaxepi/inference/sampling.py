@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ def draw_chains(search: Search, options: FitOptions, driver: Driver) -> Sampled:
     if posterior.problem.noisy:
         return _by_particle_mcmc(search.stepping, starts, modes[0], covariance, options, driver)
     sample = _by_nuts(search.stepping, starts, covariance, options, driver)
-    missed = check_modes(posterior.priors, modes[options.chains :], sample.chains.draws)
+    missed = check_modes(posterior.priors, modes, sample.chains.draws)
     return sample._replace(findings=sample.findings + missed)
 
 
@@ -70,9 +71,10 @@ def _by_nuts(
         sampler = Nuts(stepping.cheapest, options.draws, options.most_lengths, attempt)
         state = driver.run(f"NUTS, attempt {attempt + 1}" if attempt else "NUTS", sampler, sampler.init(state))
         error = stepping.error_across(state.draws)
-        if not error:
+        if not error or attempt == _ATTEMPTS - 1:
             break
-        stepping = stepping.across(state.draws)
+        # A posterior that has outrun one choice has a long tail, in which only the default scheme stays stable.
+        stepping = replace(stepping, may_change_scheme=False).across(state.draws)
     chains = sampler.chains(state)
     findings = [Finding("step_too_long", (), {"dt": sampler.posterior.dt, "change": error})] if error else []
     if chains.divergences:  # a gradient that is not finite makes its trajectory diverge

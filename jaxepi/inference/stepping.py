@@ -26,7 +26,9 @@ _STEPS_BETWEEN_ROWS = sorted({factor << power for factor in (1, 3) for power in 
 _FEWEST_STEPS = 16  # in the whole run
 _COST_OF_RK4 = 0.45  # of one of its steps, as a share of one of the default scheme's
 _DRAWS_TO_CHECK = 128
-_BEYOND = 1.3  # the outermost draws are also moved out by this factor, to see that no unstable step has fenced them in
+# The outermost draws are also moved out by these factors, to see that no unstable step fences them in. A step is chosen
+# with a wider margin than it is checked with, as later draws reach further.
+_BEYOND_TO_CHOOSE, _BEYOND_TO_CHECK = 2.0, 1.3
 _LARGEST_ERROR = 0.1  # of the log-likelihood at the final draws
 
 
@@ -39,12 +41,14 @@ class Stepping:
         cheapest: The quickest that agrees with it.
         is_ours: Whether the step is the fit's to choose. Otherwise the two are the same.
         findings: The reasons to doubt even the accurate step.
+        may_change_scheme: Whether the cheapest may be `rk4`, if the user has named no scheme.
     """
 
     accurate: Posterior
     cheapest: Posterior
     is_ours: bool
     findings: tuple[Finding, ...] = ()
+    may_change_scheme: bool = True
 
     @classmethod
     def from_posterior(cls, posterior: Posterior) -> Stepping:
@@ -76,46 +80,47 @@ class Stepping:
         if dt < accurate.dt:
             accurate = accurate.with_run(dt=dt)
         may_be_cheaper = self.is_ours and not accurate.problem.noisy and accurate.problem.settings.time.span
-        cheapest = _cheapest_like(accurate, points, truth, tolerance) if may_be_cheaper else accurate
-        return Stepping(accurate, cheapest, self.is_ours, tuple(findings))
+        stepping = replace(self, accurate=accurate, cheapest=accurate, findings=tuple(findings))
+        return (
+            replace(stepping, cheapest=stepping._cheapest_at(points, truth, tolerance)) if may_be_cheaper else stepping
+        )
 
     def across(self, draws: np.ndarray) -> Stepping:
         """Return the steps for the region that some draws cover, if the step is checked at all."""
-        return self.at(*_spread_over(draws)) if self.is_checked else self
+        return self.at(*_spread_over(draws, _BEYOND_TO_CHOOSE)) if self.is_checked else self
 
     def error_across(self, draws: np.ndarray) -> float:
         """Return the largest error of the cheapest step where it matters to these draws, or 0 if it is small."""
         if not self.is_ours or self.findings:
             return 0.0
-        points, tolerance = _spread_over(draws)
+        points, tolerance = _spread_over(draws, _BEYOND_TO_CHECK)
         truth = _logliks(self.accurate.with_run(dt=self.accurate.dt / 2), points)
         errors = tolerance._replace(change=_LARGEST_ERROR).excesses(_logliks(self.cheapest, points), truth)
         return float(errors.max(initial=0))
 
+    def _cheapest_at(self, points: np.ndarray, truth: np.ndarray, tolerance: Tolerance) -> Posterior:
+        """Return the first posterior, in order of cost, whose log-likelihoods at the points are near the `truth`."""
+        accurate, problem = self.accurate, self.accurate.problem
+        gap, span = problem.usual_gap, problem.settings.time.span
+        steps = [gap / count for count in _STEPS_BETWEEN_ROWS if span * count / gap >= _FEWEST_STEPS]
+        choices: list[tuple[float, dict[str, object]]] = [(1 / dt, {"dt": dt}) for dt in steps]
+        if self.may_change_scheme and "scheme" not in problem.model.run:
+            choices += [(_COST_OF_RK4 / dt, {"dt": dt, "scheme": "rk4"}) for dt in steps]
+        for cost, run in sorted(choices, key=lambda choice: choice[0]):
+            if cost >= 1 / accurate.dt:
+                break
+            candidate = accurate.with_run(**run)
+            if not len(tolerance.excesses(_logliks(candidate, points), truth)):
+                return candidate
+        return accurate
 
-def _cheapest_like(accurate: Posterior, points: np.ndarray, truth: np.ndarray, tolerance: Tolerance) -> Posterior:
-    """Return the first posterior, in order of cost, whose log-likelihoods at the points are near enough the `truth`."""
-    problem = accurate.problem
-    gap, span = problem.usual_gap, problem.settings.time.span
-    steps = [gap / count for count in _STEPS_BETWEEN_ROWS if span * count / gap >= _FEWEST_STEPS]
-    choices: list[tuple[float, dict[str, object]]] = [(1 / dt, {"dt": dt}) for dt in steps]
-    if "scheme" not in problem.model.run:
-        choices += [(_COST_OF_RK4 / dt, {"dt": dt, "scheme": "rk4"}) for dt in steps]
-    for cost, run in sorted(choices, key=lambda choice: choice[0]):
-        if cost >= 1 / accurate.dt:
-            break
-        candidate = accurate.with_run(**run)
-        if not len(tolerance.excesses(_logliks(candidate, points), truth)):
-            return candidate
-    return accurate
 
-
-def _spread_over(draws: np.ndarray) -> tuple[np.ndarray, Tolerance]:
+def _spread_over(draws: np.ndarray, reach: float) -> tuple[np.ndarray, Tolerance]:
     """Return the points at which to check a step for some draws, and the tolerance at each."""
     points = draws.reshape(-1, draws.shape[-1])
     typical = points[np.linspace(0, len(points) - 1, _DRAWS_TO_CHECK).astype(int)]
     centre, outermost = np.median(points, 0), points[np.append(points.argmin(0), points.argmax(0))]
-    beyond = centre + _BEYOND * (outermost - centre)
+    beyond = centre + reach * (outermost - centre)
     shares = np.repeat([CLOSE.share_of_deficit, OUTSKIRTS.share_of_deficit], [len(typical), len(beyond)])
     return np.vstack([typical, beyond]), CLOSE._replace(share_of_deficit=shares)
 

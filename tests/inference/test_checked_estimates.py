@@ -93,7 +93,9 @@ def test_an_optimiser_that_stops_short_is_caught(monkeypatch):
 
     def stopping_short(self, stage, *arguments):
         optima = maximise(self, stage, *arguments)
-        return optima._replace(points=optima.points + 0.5) if stage == "search" else optima
+        if stage != "search":
+            return optima
+        return optima._replace(points=optima.points + 0.5, values=self.posterior.gradient.at(optima.points + 0.5)[0])
 
     monkeypatch.setattr(Bfgs, "maximise", stopping_short)
     found = jaxepi.fit(sir("poisson(rho * total(infection))"), sir_data(), starts=2, **RUN)

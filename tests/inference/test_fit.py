@@ -121,6 +121,12 @@ def test_the_time_of_an_event_and_a_start_are_fitted_and_doubts_are_told():
     assert found.summary()["note"].tolist()[:3] == ["", "", "a and b are not separately identified"]
 
 
+def test_iterated_filtering_with_one_particle_is_told():
+    with pytest.warns(JaxepiWarning) as caught:
+        jaxepi.fit(THINNED, CASES, particles=1, iterations=2, floor=1e-3)
+    assert any("cannot find a maximum with particles = 1" in str(warning.message) for warning in caught)
+
+
 def test_unmixed_chains_and_divergences_are_told():
     with pytest.warns(JaxepiWarning, match="the chains have not mixed: rate has an R-hat"):
         jaxepi.fit(THINNED, CASES, method="posterior", particles=50, iterations=5, draws=10, warmup=1)

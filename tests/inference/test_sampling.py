@@ -28,7 +28,14 @@ CUBIC = Model(
     run={"scheme": "euler", "dt": 1},
 )
 CUBIC_DATA = pd.DataFrame({"t": TIMES, "y": [1.1, 1.3, 1.2, 1.6, 2.3, 3.1, 4.6, 6.4]})
-TWO_MODES = Model(**CUBIC.to_dict() | {"observations": {"y": "normal(a^2, 0.1)"}, "priors": {"a": "normal(0.3, 2)"}})
+TWO_MODES = Model(
+    **CUBIC.to_dict()
+    | {
+        "flows": {"arrival": "-> X: a^2"},
+        "observations": {"y": "normal(total(arrival), 0.1)"},
+        "priors": {"a": "normal(0.3, 2)"},
+    }
+)
 
 
 @cache
@@ -72,15 +79,19 @@ def test_r_hat_and_the_effective_sizes_are_arvizs(seed):
     np.testing.assert_allclose(np.ravel(mixing_of(chains[..., None])), expected, rtol=0.01)
 
 
-def test_chains_start_in_both_of_two_modes():
-    with pytest.warns(JaxepiWarning, match="the chains have not mixed: a has an R-hat"):
-        found = jaxepi.fit(TWO_MODES, CUBIC_DATA.assign(y=4), method="posterior")
-    assert found.draws["a"].to_numpy().reshape(4, -1).mean(1).round().tolist() == [2, -2, 2, -2]
+@pytest.mark.parametrize(
+    ("chains", "centres", "kinds"), [(4, [2, -2, 2, -2], ["several_modes", "unmixed"]), (1, [2], ["several_modes"])]
+)
+def test_chains_start_in_both_of_two_modes(chains, centres, kinds):
+    with pytest.warns(JaxepiWarning) as caught:
+        found = jaxepi.fit(TWO_MODES, CUBIC_DATA.assign(y=4), method="posterior", chains=chains)
+    assert found.draws["a"].to_numpy().reshape(chains, -1).mean(1).round().tolist() == centres
+    assert [finding.kind for finding in found.findings] == kinds and "near a = 2 and -2" in str(caught[0].message)
 
 
-def test_one_chain_is_told_of_the_mode_that_it_has_missed():
-    with pytest.warns(JaxepiWarning, match=r"another mode, near a = -2, which no chain has reached"):
-        jaxepi.fit(TWO_MODES, CUBIC_DATA.assign(y=4), method="posterior", chains=1)
+def test_an_estimate_is_told_of_a_second_maximum():
+    with pytest.warns(JaxepiWarning, match=r"about as high outside the interval of a, at (-2, as at 2|2, as at -2)\."):
+        jaxepi.fit(TWO_MODES, CUBIC_DATA.assign(y=4))
 
 
 def test_a_mode_that_the_prior_rules_out_gets_no_chain():

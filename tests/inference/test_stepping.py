@@ -16,7 +16,7 @@ DECAY = Model(compartments={"X": 100}, parameters={"k": 1}, flows={"loss": "X ->
 def assert_is_the_posterior(found, name, grid, log_density):
     weights = np.exp(log_density - log_density.max())
     draws, row = found.draws[name], found.summary().loc[name]
-    for share in (0.1, 0.5, 0.9):
+    for share in (0.1, 0.5, 0.9, 0.99):
         quantile = np.interp(share, weights.cumsum() / weights.sum(), grid)
         error = np.sqrt(share * (1 - share) / min(row["ess"], row["ess_tail"]))
         assert_within((draws < quantile).mean(), share, error)
@@ -37,6 +37,16 @@ def test_a_long_tail_towards_fast_rates_is_not_cut_off_where_the_step_would_be_u
     residuals = np.where(times == 1, 4, 0) - 100 * np.exp(-np.exp(grid)[:, None] * times)
     assert_is_the_posterior(found, "k", np.exp(grid), stats.norm.logpdf(grid, 1, 1.2) - (residuals**2).sum(1) / 18)
     assert found.draws["k"].max() > 50
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tail_that_no_step_of_rk4_covers_is_drawn_with_the_default_scheme(seed):
+    model = DECAY.with_tables(observations={"y": "normal(X, 3)"}, priors={"k": "lognormal(1, 2.5)"})
+    times, grid = np.arange(1.0, 9), np.linspace(-2, 16, 8000)
+    found = jaxepi.fit(model, pd.DataFrame({"t": times, "y": 0}), method="posterior", seed=seed, target_accept=0.99)
+    residuals = 100 * np.exp(-np.exp(grid)[:, None] * times)
+    assert_is_the_posterior(found, "k", np.exp(grid), stats.norm.logpdf(grid, 1, 2.5) - (residuals**2).sum(1) / 18)
+    assert found.settings["working_scheme"] == "patankar" and found.draws["k"].max() > 3000
 
 
 def test_a_stiff_model_keeps_the_default_scheme():

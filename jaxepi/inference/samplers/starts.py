@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxepi.inference import streams
+from jaxepi.inference.diagnostics import other_mode
 from jaxepi.inference.findings import Finding
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.posterior.priors import Priors
@@ -44,11 +45,14 @@ def chain_starts(posterior: Posterior, modes: np.ndarray, covariance: np.ndarray
     return choices[np.arange(chains), will_do.argmax(1)]
 
 
-def check_modes(priors: Priors, unstarted_modes: np.ndarray, draws: np.ndarray) -> list[Finding]:
-    """Find a mode at which no chain started, and which none has reached. `draws` are over (chain, draw, parameter)."""
-    is_beyond = (unstarted_modes < draws.min((0, 1))) | (unstarted_modes > draws.max((0, 1)))
-    if not is_beyond.any():
-        return []
-    mode, position = np.argwhere(is_beyond)[0]
-    name = priors.names[position]
-    return [Finding("other_mode", (name,), {"value": float(priors.constrain(unstarted_modes[mode])[name])})]
+def check_modes(priors: Priors, modes: np.ndarray, draws: np.ndarray) -> list[Finding]:
+    """Find two modes of which some chain has reached only one. `draws` are over (chain, draw, parameter)."""
+    lowest, highest = draws.min(1), draws.max(1)
+    for other in modes[1:]:
+        is_missed = (np.minimum(modes[0], other) < lowest) | (np.maximum(modes[0], other) > highest)
+        # A chain that is merely short misses a mode by less than the distance between the two.
+        is_apart = abs(other - modes[0]) > (highest - lowest) / 2
+        positions = np.flatnonzero((is_missed & is_apart).any(0))
+        if len(positions):
+            return [other_mode("several_modes", priors, int(positions[0]), modes[0], other)]
+    return []
