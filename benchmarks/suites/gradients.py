@@ -22,8 +22,8 @@ def run(scale: float) -> Iterator[Row]:
         contestants = {}
         for backend in ("native", "xla"):
             problem = InferenceProblem.from_arguments(model, data, 0, {"scheme": "rk4", "dt": 0.5, "backend": backend})
-            gradient = Posterior.from_problem(problem, 1).gradient
-            contestants[backend] = partial(gradient.map, lambda run, x: run(_many, x), [np.zeros(parameters)], True)
+            gradient = Posterior.from_problem(problem, 1).gradient(with_prior=True)
+            contestants[backend] = partial(gradient.map, lambda run, x: run(_many, x), [np.zeros(parameters)])
         ours, theirs = race(contestants).values()
         require_agreement("XLA", theirs.answer, ours.answer, 1e-8 * np.max(np.abs(ours.answer)))
         detail = f"{ours.seconds / CALLS * 1e6:.0f} and {theirs.seconds / CALLS * 1e6:.0f} µs"

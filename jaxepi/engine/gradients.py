@@ -50,16 +50,16 @@ class _Numbers(NamedTuple):
     values: Mapping[str, Numeric]  # the model's own, of those that the point sets all or part of
     schedule: PyTree  # a table of stretches, or for reverse mode every step and the number of steps before each save
     observed: Numeric  # the data at the end of each stretch, or for reverse mode at each save
-    with_prior: Numeric
 
 
 @dataclass(frozen=True)
 class _LogDensity:
-    """The log-likelihood at a point, with its log prior if the numbers say so."""
+    """The log-likelihood at a point, and `with_prior` its log prior too."""
 
     program: Program
     density: RowDensity
     parametrisation: Parametrisation
+    with_prior: bool
 
     def __call__(self, numbers: _Numbers, point: jax.Array) -> jax.Array:
         values = self.parametrisation.values(point, numbers.values)
@@ -73,7 +73,7 @@ class _LogDensity:
             _, variables = scan_stretches(tile, numbers.schedule, partial(read_path, tile))
             by_stretch = self.density.of_rows(variables, numbers.observed, cells_in_lanes)
             by_row = jnp.where(Stretch(*numbers.schedule.T).saved > 0, by_stretch, 0)
-        return by_row.sum() + jnp.where(numbers.with_prior, self.parametrisation.log_prior(point), 0)
+        return by_row.sum() + (self.parametrisation.log_prior(point) if self.with_prior else 0)
 
 
 @dataclass(frozen=True)
@@ -94,13 +94,19 @@ class LikelihoodGradient:
         density: The density of a row of the data.
         observed: The data over (row, cell), with NaN where a cell is blank.
         parametrisation: What a point means.
+        with_prior: Whether it is the log posterior.
 
     Attributes:
         backend: The name of the back end that it runs on.
     """
 
     def __init__(
-        self, settings: Settings, density: RowDensity, observed: np.ndarray, parametrisation: Parametrisation
+        self,
+        settings: Settings,
+        density: RowDensity,
+        observed: np.ndarray,
+        parametrisation: Parametrisation,
+        with_prior: bool,
     ) -> None:
         with quietly():
             path = DifferentiablePath(settings.with_paths(1))
@@ -112,8 +118,8 @@ class LikelihoodGradient:
         by_stretch = np.full((len(stretches.saved), density.cells), np.nan)
         by_stretch[stretches.saved] = observed
         data = plan.data_of(np.arange(1), range(1), columns={})
-        self._numbers = _Numbers(data, values, np.array(stretches, float).T, by_stretch, np.False_)
-        self._function = _LogDensity(path.program_for(keys, reverse_mode=False), density, parametrisation)
+        self._numbers = _Numbers(data, values, np.array(stretches, float).T, by_stretch)
+        self._function = _LogDensity(path.program_for(keys, reverse_mode=False), density, parametrisation, with_prior)
 
         is_quicker = lanes_are_quicker(parametrisation.size, plan.program.equations.strata)
         is_native = compiles_natively(
@@ -122,21 +128,22 @@ class LikelihoodGradient:
         self.backend = "native" if is_native else "xla"
         if not is_native:
             self._numbers = self._numbers._replace(schedule=path.steps_and_saves(), observed=observed)
-            self._function = _LogDensity(path.program_for(keys, reverse_mode=True), density, parametrisation)
+            self._function = _LogDensity(
+                path.program_for(keys, reverse_mode=True), density, parametrisation, with_prior
+            )
 
-    def at(self, points: np.ndarray, with_prior: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the value at each point, and the gradients over (point, parameter)."""
-        values, gradients = zip(*self.map(lambda run, point: run(_just_once, point), points, with_prior))
+        values, gradients = zip(*self.map(lambda run, point: run(_just_once, point), points))
         return np.array(values), np.array(gradients)
 
-    def map(self, work: Callable[[RunLoop, Item], Answer], items: Iterable[Item], with_prior: bool) -> list[Answer]:
+    def map(self, work: Callable[[RunLoop, Item], Answer], items: Iterable[Item]) -> list[Answer]:
         """Return `work(run, item)` for each item, from threads. After Ctrl-C, `run` raises CancelledError in each."""
-        numbers = self._numbers._replace(with_prior=np.bool_(with_prior))
 
         def on_a_thread(item: Item, worker: Worker) -> Answer:
             gradient = None
             if self.backend == "native":
-                gradient = NativeCall(_InForwardMode(self._function), numbers, self._origin.copy())
+                gradient = NativeCall(_InForwardMode(self._function), self._numbers, self._origin.copy())
 
             def run(loop: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
                 if gradient:
@@ -144,7 +151,7 @@ class LikelihoodGradient:
                     results = NativeCall(around, gradient.addresses, *arguments).run(worker.abandoned)
                 else:
                     with jax.enable_x64(True), jax.default_device(worker.device):
-                        results = jax.tree.map(np.asarray, _under_xla(loop, self._function, numbers, *arguments))
+                        results = jax.tree.map(np.asarray, _under_xla(loop, self._function, self._numbers, *arguments))
                 if worker.abandoned.value:
                     raise CancelledError
                 return results

@@ -113,9 +113,9 @@ def check_chains(names: list[str], r_hat: np.ndarray, ess: np.ndarray, divergenc
     return findings
 
 
-def check_slopes(posterior: Posterior, point: np.ndarray) -> list[Finding]:
-    """Find the parameters by which the log-likelihood's gradient at a point is not finite."""
-    _, (gradient,) = posterior.gradient.at(point[None])
+def check_slopes(posterior: Posterior, point: np.ndarray, with_prior: bool) -> list[Finding]:
+    """Find the parameters by which the gradient at a point is not finite."""
+    _, (gradient,) = posterior.gradient(with_prior).at(point[None])
     not_finite = tuple(name for name, slope in zip(posterior.priors, gradient) if not np.isfinite(slope))
     return [Finding("gradient_not_finite", not_finite)] if not_finite else []
 

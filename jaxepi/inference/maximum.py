@@ -59,7 +59,7 @@ def checked_maximum(stepping: Stepping, driver: Driver, optima: Optima, stage: s
             break
         optima = optima.with_best(Bfgs(posterior).maximise(f"{stage} {attempt + 1}", driver, point[None]))
     findings = [Finding("not_a_maximum", (), {"gain": gain})] if gain > _HIGHER else []
-    return Maximum(optima, covariance, findings + check_slopes(stepping.cheapest, optima.best_point))
+    return Maximum(optima, covariance, findings + check_slopes(stepping.cheapest, optima.best_point, with_prior=False))
 
 
 def _search_without_gradients(

@@ -78,5 +78,5 @@ def _by_nuts(
     chains = sampler.chains(state)
     findings = [Finding("step_too_long", (), {"dt": sampler.posterior.dt, "change": error})] if error else []
     if chains.divergences:  # a gradient that is not finite makes its trajectory diverge
-        findings += check_slopes(sampler.posterior, state.points[0])
+        findings += check_slopes(sampler.posterior, state.points[0], with_prior=True)
     return Sampled(chains, stepping, findings)

@@ -64,15 +64,14 @@ def find_maximum(posterior: Posterior, options: FitOptions, driver: Driver) -> S
         return Search(If2(accurate, options.iterations).maximise(stage, driver, optima.points), stepping)
     optima = bfgs_on(stepping, with_prior, optima).maximise(stage, driver, optima.points)
     if not with_prior:  # an estimate is reported with more digits than the cheapest step has
-        polish = Bfgs(accurate, coarse=stepping.cheapest.with_run(dt=accurate.dt))
+        polish = Bfgs(accurate, coarse=stepping.coarser[1:])
         optima = optima.with_best(polish.maximise("end of the search", driver, optima.best_point[None]))
     return Search(optima, stepping)
 
 
 def bfgs_on(stepping: Stepping, with_prior: bool, optima: Optima) -> Bfgs:
     """Return BFGS for the region of the best of some `optima`, where the cheapest step should do."""
-    coarse = None if stepping.cheapest is stepping.accurate else stepping.cheapest
-    return Bfgs(stepping.accurate, with_prior, coarse, highest=float(optima.values.max()))
+    return Bfgs(stepping.accurate, with_prior, stepping.coarser, highest=float(optima.values.max()))
 
 
 def curvature_at(posterior: Posterior, optima: Optima, with_prior: bool, attempt: int = 0) -> curvature.Curvature:

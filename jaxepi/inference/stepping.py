@@ -10,6 +10,7 @@ A point has the unconstrained value of each fitted parameter along its last axis
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -65,6 +66,15 @@ class Stepping:
     def is_checked(self) -> bool:
         """Whether the step is the fit's to choose, or the user has asked for it to be checked."""
         return self.is_ours or bool(self.accurate.problem.model.run.get("check_step"))
+
+    @cached_property
+    def coarser(self) -> tuple[Posterior, ...]:
+        """The cheapest, unless it is the accurate one; and then its scheme at the accurate step, if that is another."""
+        if self.cheapest is self.accurate:
+            return ()
+        if self.cheapest.problem.model.run.get("scheme") == self.accurate.problem.model.run.get("scheme"):
+            return (self.cheapest,)
+        return self.cheapest, self.cheapest.with_run(dt=self.accurate.dt)
 
     def checked_as_by_simulate(self, point: np.ndarray) -> Stepping:
         """Return the steps once the accurate one is good for the observations' arguments at a point."""

@@ -65,8 +65,8 @@ def test_gradients_of_random_models(seed):
         problem = random_problem(seed, scheme=SCHEMES[seed % len(SCHEMES)], noise="none", backend=backend)
         posterior = Posterior.from_problem(problem, 1)
         points = np.random.default_rng(seed).normal(0, 0.2, (3, len(posterior.priors)))
-        assert posterior.gradient.backend == backend
-        found[backend] = posterior.gradient.at(points, with_prior=True)
+        assert posterior.gradient(True).backend == backend
+        found[backend] = posterior.gradient(True).at(points)
     (values, gradients), (expected, expected_gradients) = found.values()
     assert np.isfinite(expected).all() and np.isfinite(expected_gradients).all()
     np.testing.assert_allclose(values, expected, rtol=1e-11)
@@ -93,7 +93,7 @@ def test_more_parameters_than_lanes_against_a_closed_form(ages, processor):
     data = pd.DataFrame({"t": 1, "age": model.strata["age"], "y": counts})
     posterior = Posterior.from_problem(InferenceProblem.from_arguments(model, data, 0, RUN | {"backend": "native"}), 1)
     terms = np.arange(1, 7)[:, None] * np.exp(point)
-    _, (gradient,) = posterior.gradient.at(point.reshape(1, -1))
+    _, (gradient,) = posterior.gradient(False).at(point.reshape(1, -1))
     np.testing.assert_allclose(gradient, ((counts / terms.sum(0) - 1) * terms).ravel(), rtol=1e-11)
 
 
@@ -106,7 +106,9 @@ def test_what_the_translator_lacks_goes_to_xla():
         priors={"rate": "lognormal(1, 1)"},
     )
     data = pd.DataFrame({"t": [1, 2], "y": [3, 7]})
-    assert Posterior.from_problem(InferenceProblem.from_arguments(model, data, 0, RUN), 1).gradient.backend == "xla"
+    assert (
+        Posterior.from_problem(InferenceProblem.from_arguments(model, data, 0, RUN), 1).gradient(False).backend == "xla"
+    )
     with pytest.raises(ModelError, match=r'"native" cannot serve this run, as it has no rule for JAX\'s "igamma"'):
         jaxepi.fit(model, data, backend="native", **RUN)
 

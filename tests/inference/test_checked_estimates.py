@@ -95,7 +95,9 @@ def test_an_optimiser_that_stops_short_is_caught(monkeypatch):
         optima = maximise(self, stage, *arguments)
         if stage != "search":
             return optima
-        return optima._replace(points=optima.points + 0.5, values=self.posterior.gradient.at(optima.points + 0.5)[0])
+        return optima._replace(
+            points=optima.points + 0.5, values=self.posterior.gradient(False).at(optima.points + 0.5)[0]
+        )
 
     monkeypatch.setattr(Bfgs, "maximise", stopping_short)
     found = jaxepi.fit(sir("poisson(rho * total(infection))"), sir_data(), starts=2, **RUN)

@@ -41,14 +41,14 @@ class Bfgs(Optimiser[BfgsState]):
 
     Attributes:
         posterior: What is maximised: its likelihood, or `with_prior` its density.
-        coarse: The same with a cheaper scheme or step, on which the search is quicker. A start goes on with
-            `posterior` itself only if that turns out to be inaccurate where it ends.
+        coarse: The same with cheaper schemes or steps, the cheapest first. A start goes on with the next, and at last
+            with `posterior` itself, only if one turns out to be inaccurate where it ends.
         highest: The log density of the maximum, if it is known. A start that ends far below it needs less accuracy.
     """
 
     posterior: Posterior
     with_prior: bool = False
-    coarse: Posterior | None = None
+    coarse: tuple[Posterior, ...] = ()
     highest: float = -np.inf
     tolerance: float = _TOLERANCE
 
@@ -87,22 +87,21 @@ class Bfgs(Optimiser[BfgsState]):
 
     def _round(self, starts: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return where each start ends, and the log density there."""
-        if self.coarse is None:
-            return self._ascend(self.posterior, starts, fixed)[:2]
-        ends, coarse_values, met_a_wall = self._ascend(self.coarse, starts, fixed)
-        values = self.posterior.log_densities(ends, streams.STEP_CHECK, self.with_prior)
-        with np.errstate(invalid="ignore"):
-            allowed = _COARSE_ERROR + _COARSE_SHARE * np.maximum(self.highest - values, 0)
-            is_accurate = np.isfinite(values) & (abs(values - coarse_values) <= allowed) & ~met_a_wall
-        again = np.flatnonzero(~is_accurate)
-        if len(again):
-            # The coarse step may have led a start astray, so it goes on from whichever of its ends is higher.
-            has_fallen = (
-                self.posterior.log_densities(starts[again], streams.STEP_CHECK, self.with_prior) >= values[again]
-            )
-            nearest = np.where(has_fallen[:, None], starts[again], ends[again])
-            ends[again], values[again], _ = self._ascend(self.posterior, nearest, fixed[again])
-        return ends, values
+        points, values, left = starts.copy(), np.full(len(starts), -np.inf), np.arange(len(starts))
+        for coarse in self.coarse:
+            ends, coarse_values, met_a_wall = self._ascend(coarse, points[left], fixed[left])
+            both = self.posterior.log_densities(np.vstack([points[left], ends]), streams.STEP_CHECK, self.with_prior)
+            before, after = both.reshape(2, -1)
+            with np.errstate(invalid="ignore"):
+                allowed = _COARSE_ERROR + _COARSE_SHARE * np.maximum(self.highest - after, 0)
+                is_accurate = np.isfinite(after) & (abs(after - coarse_values) <= allowed) & ~met_a_wall
+            has_moved = is_accurate | (after > before)  # an inaccurate step may have led a start astray
+            points[left[has_moved]], values[left[has_moved]] = ends[has_moved], after[has_moved]
+            left = left[~is_accurate]
+            if not len(left):
+                return points, values
+        points[left], values[left], _ = self._ascend(self.posterior, points[left], fixed[left])
+        return points, values
 
     def _ascend(
         self, posterior: Posterior, starts: np.ndarray, fixed: np.ndarray
@@ -117,5 +116,5 @@ class Bfgs(Optimiser[BfgsState]):
                     break
             return ascent.point, ascent.value, ascent.steps_since_not_finite < _STEPS_FROM_A_WALL
 
-        points, values, met_a_wall = zip(*posterior.gradient.map(from_start, range(len(starts)), self.with_prior))
+        points, values, met_a_wall = zip(*posterior.gradient(self.with_prior).map(from_start, range(len(starts))))
         return np.array(points), np.array(values), np.array(met_a_wall)

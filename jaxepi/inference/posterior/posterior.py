@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -31,6 +31,7 @@ class Posterior:
     priors: Priors
     particles: int  # in each filter; 1 for a model without noise
     executor: Client | None = None  # the cluster that shares out the filters
+    _gradients: dict[bool, LikelihoodGradient] = field(default_factory=dict, init=False)
 
     @classmethod
     def from_problem(cls, problem: InferenceProblem, particles: int, executor: Client | None = None) -> Posterior:
@@ -50,11 +51,14 @@ class Posterior:
         """What a point means to compiled code."""
         return FittedParameters.from_priors(self.priors, self.problem.settings)
 
-    @cached_property
-    def gradient(self) -> LikelihoodGradient:
-        """The gradient of a model without noise."""
-        settings, density = self.problem.settings, self.problem.density
-        return LikelihoodGradient(settings, density, density.rows_of(self.problem.data), self.parametrisation)
+    def gradient(self, with_prior: bool) -> LikelihoodGradient:
+        """Return the gradient of the log-likelihood of a model without noise, or `with_prior` of its log posterior."""
+        if with_prior not in self._gradients:
+            problem = self.problem
+            rows = problem.density.rows_of(problem.data)
+            gradient = LikelihoodGradient(problem.settings, problem.density, rows, self.parametrisation, with_prior)
+            self._gradients[with_prior] = gradient
+        return self._gradients[with_prior]
 
     def with_run(self, **changes: object) -> Posterior:
         """Return this posterior with other entries in its model's [run] table, such as `dt`."""

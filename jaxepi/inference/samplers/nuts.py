@@ -39,7 +39,7 @@ class NutsState(NamedTuple):
     @classmethod
     def at(cls, posterior: Posterior, points: np.ndarray, roots: np.ndarray, log_steps: np.ndarray) -> NutsState:
         """Return chains with no draws, at these points and with this tuning."""
-        log_densities, gradients = posterior.gradient.at(points, with_prior=True)
+        log_densities, gradients = posterior.gradient(with_prior=True).at(points)
         forces = np.array([root.T @ gradient for root, gradient in zip(roots, gradients)])
         zeros = np.zeros(len(points))
         step_sizes = np.stack(StepSize(log_steps, log_steps, log_steps + np.log(2), zeros, zeros), 1)
@@ -131,7 +131,7 @@ def _with_draws(
             statistics.append((visited.force if target_accept else figures)[:count])
         return NutsState(*position, np.array(step_size), own.roots, np.concatenate(draws), np.concatenate(statistics))
 
-    return NutsState(*map(np.array, zip(*posterior.gradient.map(of_chain, range(len(seeds)), with_prior=True))))
+    return NutsState(*map(np.array, zip(*posterior.gradient(with_prior=True).map(of_chain, range(len(seeds))))))
 
 
 def _learnt_root(root: np.ndarray, draws: np.ndarray, forces: np.ndarray) -> np.ndarray:
