@@ -17,8 +17,11 @@ from benchmarks.harness import CORES
 CMDSTAN = os.environ.get("CMDSTAN")
 
 
-def with_cmdstan(table: pd.DataFrame, names: list[str], draws: int) -> tuple[float, np.ndarray]:
-    """The seconds that four chains take on all cores, without compiling, and their draws over (chain, draw, name)."""
+def with_cmdstan(table: pd.DataFrame, starts: pd.DataFrame, draws: int) -> tuple[float, np.ndarray]:
+    """The seconds that four chains take on all cores, without compiling, and their draws over (chain, draw, name).
+
+    Each starts at one row of `starts`, as from its own random starts a chain may stay in a minor mode.
+    """
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         program = Path(shutil.copy(Path(__file__).with_suffix(".stan"), folder)).with_suffix("")
@@ -32,10 +35,11 @@ def with_cmdstan(table: pd.DataFrame, names: list[str], draws: int) -> tuple[flo
         (folder / "data.json").write_text(json.dumps(data))
 
         def chain(number: int) -> np.ndarray:
+            (folder / f"{number}.json").write_text(starts.iloc[number - 1].to_json())
             options = f"sample num_samples={draws} num_warmup={draws} algorithm=hmc metric=dense_e id={number}"
-            files = f"random seed=1 data file=data.json output file={number}.csv"
+            files = f"init={number}.json random seed=1 data file=data.json output file={number}.csv"
             subprocess.run([program, *options.split(), *files.split()], cwd=folder, check=True, capture_output=True)
-            return pd.read_csv(folder / f"{number}.csv", comment="#")[names].to_numpy()
+            return pd.read_csv(folder / f"{number}.csv", comment="#")[starts.columns].to_numpy()
 
         start = time.perf_counter()
         with ThreadPoolExecutor(CORES) as pool:

@@ -27,7 +27,7 @@ def run(scale: float) -> Iterator[Row]:
         ours, theirs = race(contestants).values()
         require_agreement("XLA", theirs.answer, ours.answer, 1e-8 * np.max(np.abs(ours.answer)))
         detail = f"{ours.seconds / CALLS * 1e6:.0f} and {theirs.seconds / CALLS * 1e6:.0f} µs"
-        work = f"A gradient against XLA's: {parameters} parameters, {strata} strata"
+        work = f"A gradient against XLA's: {parameters} parameters; strata: {strata}"
         yield Row(work, theirs.seconds / ours.seconds, None, detail)
 
 

@@ -17,7 +17,7 @@ from jaxepi.engine.backends.native.primitives import from_lanes, to_lanes
 
 _FEWEST_TANGENTS, _MOST_TANGENTS = 4, 16  # in one pass; more would not stay in the registers
 _CELLS_AT_ONCE = 8
-_MOST_PASSES_TIMES_STRATA = 32  # the benchmarks' suite "gradients" measures where XLA overtakes
+_MOST_PASSES_TIMES_STRATA = 24  # the benchmarks' suite "gradients" measures where XLA overtakes
 
 
 def lanes_are_quicker(parameters: int, strata: int) -> bool:
