@@ -17,11 +17,8 @@ from benchmarks.harness import CORES
 CMDSTAN = os.environ.get("CMDSTAN")
 
 
-def with_cmdstan(table: pd.DataFrame, starts: pd.DataFrame, draws: int) -> tuple[float, np.ndarray]:
-    """The seconds that four chains take on all cores, without compiling, and their draws over (chain, draw, name).
-
-    Each starts at one row of `starts`, as from its own random starts a chain may stay in a minor mode.
-    """
+def with_cmdstan(table: pd.DataFrame, start: pd.Series, draws: int) -> tuple[np.ndarray, np.ndarray]:
+    """The seconds of each of four chains, without compiling, and their draws over (chain, draw, parameter)."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         program = Path(shutil.copy(Path(__file__).with_suffix(".stan"), folder)).with_suffix("")
@@ -33,15 +30,17 @@ def with_cmdstan(table: pd.DataFrame, starts: pd.DataFrame, draws: int) -> tuple
             "reported": table["report_dt"].tolist(),
         }
         (folder / "data.json").write_text(json.dumps(data))
+        (folder / "start.json").write_text(start.to_json())
 
-        def chain(number: int) -> np.ndarray:
-            (folder / f"{number}.json").write_text(starts.iloc[number - 1].to_json())
+        def chain(number: int) -> tuple[float, np.ndarray]:
             options = f"sample num_samples={draws} num_warmup={draws} algorithm=hmc metric=dense_e id={number}"
-            files = f"init={number}.json random seed=1 data file=data.json output file={number}.csv"
+            files = f"init=start.json random seed=1 data file=data.json output file={number}.csv"
+            began = time.perf_counter()
             subprocess.run([program, *options.split(), *files.split()], cwd=folder, check=True, capture_output=True)
-            return pd.read_csv(folder / f"{number}.csv", comment="#")[starts.columns].to_numpy()
+            return time.perf_counter() - began, pd.read_csv(folder / f"{number}.csv", comment="#")[
+                start.index
+            ].to_numpy()
 
-        start = time.perf_counter()
-        with ThreadPoolExecutor(CORES) as pool:
-            chains = np.array(list(pool.map(chain, range(1, 5))))
-        return time.perf_counter() - start, chains
+        with ThreadPoolExecutor(min(CORES, 4)) as pool:
+            seconds, chains = zip(*pool.map(chain, range(1, 5)))
+        return np.array(seconds), np.array(chains)

@@ -100,7 +100,7 @@ _WORDINGS = {
     ),
     "divergent": _Wording(
         "{draws:,} draws diverged",
-        ", so the posterior may be biased. Raise target_accept, to 0.95 or 0.99, or try narrower priors.",
+        ", so the posterior may be biased. Set target_accept=0.995, or try narrower priors.",
     ),
     "several_modes": _Wording(
         "the posterior has several modes",

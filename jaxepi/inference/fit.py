@@ -81,7 +81,8 @@ def fit(
             with noise, and chains that have not mixed by then run on and are thinned to that many.
         warmup: The number of draws with which each chain is tuned first. The default is 300, or 500 with noise.
         target_accept: The share of its proposals that a chain is tuned to accept. A higher one makes NUTS take shorter
-            steps, which are slower but diverge less. The default is 0.9, or 0.15 with noise.
+            steps, which are slower but diverge less. The default is 0.9, and 0.98 if draws diverge at that. With
+            noise it is 0.15.
         floor: A small number that is added to each row's likelihood, so that no row is impossible.
         checkpoint: A file that keeps the progress. The same call resumes from it.
         executor: A Dask client, whose workers then share the starts or the chains.

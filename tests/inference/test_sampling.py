@@ -69,6 +69,22 @@ def test_target_accept_sets_the_acceptance_and_the_step_size():
     assert high["step_size"].max() < low["step_size"].min()
 
 
+def test_divergent_draws_are_made_again_with_shorter_steps_unless_the_target_is_given():
+    funnel = CUBIC.to_dict() | {
+        "observations": {"y": "normal(a * b, 0.4)"},
+        "priors": dict.fromkeys("ab", "normal(1, 1.5)"),
+    }
+    with warnings.catch_warnings(action="ignore"):
+        ours, given = (
+            jaxepi.fit(Model(**funnel), CUBIC_DATA.assign(y=0), method="posterior", draws=2000, **more)
+            .to_arviz()
+            .sample_stats
+            for more in ({}, {"target_accept": 0.9})
+        )
+    assert ours["acceptance_rate"].mean() > 0.96 > given["acceptance_rate"].mean()
+    assert ours["diverging"].sum() < given["diverging"].sum() / 3
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_r_hat_and_the_effective_sizes_are_arvizs(seed):
     random = np.random.default_rng(seed)

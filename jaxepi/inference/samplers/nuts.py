@@ -19,6 +19,7 @@ from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.samplers.base import Sampler
 from jaxepi.inference.samplers.nuts_loop import DRAWS_PER_CALL, STATISTICS, Position, StepSize, draw
 
+_FIRST_LOOK = 150  # the draws after which divergences are first looked for
 _FIRST_STEP_SIZE = 0.3
 _WINDOWS = (0.05, 0.15, 0.35, 0.8)  # as shares of the warm-up; the draws between two of them give a new covariance
 _FEWEST_IN_A_WINDOW = 10
@@ -54,25 +55,28 @@ class NutsState(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class NutsWarmup(Method[NutsState]):
-    """The warm-up: so many `draws`, which tune each chain to the acceptance rate `target_accept`."""
+    """The warm-up: so many `draws`, which tune each chain to the acceptance rate `target_accept`.
+
+    Each `attempt` of a fit has other random numbers.
+    """
 
     posterior: Posterior
     draws: int
     target_accept: float
+    attempt: int = 0
 
     @property
     def pauses(self) -> list[int]:
         return [self.draws]
 
-    def init(self, starts: np.ndarray, covariance: np.ndarray) -> NutsState:
-        """Return the chains at their `starts`, with a first guess at the posterior's covariance."""
-        roots = np.tile(np.linalg.cholesky(covariance), (len(starts), 1, 1))
+    def init(self, starts: np.ndarray, roots: np.ndarray) -> NutsState:
+        """Return the chains at their `starts`, each with a root of a first guess at the posterior's covariance."""
         return NutsState.at(self.posterior, starts, roots, np.full(len(starts), np.log(_FIRST_STEP_SIZE)))
 
     def step(self, units: range, state: NutsState, rounds: range) -> NutsState:
         edges = [round(share * self.draws) for share in _WINDOWS]
         windows = {stop: start for start, stop in pairwise(edges) if stop - start >= _FEWEST_IN_A_WINDOW}
-        seeds = [self.posterior.problem.seed(streams.NUTS_WARMUP, chain) for chain in units]
+        seeds = [self.posterior.problem.seed(streams.NUTS_WARMUP, chain, self.attempt) for chain in units]
         stops = [stop for stop in windows if rounds.start < stop < rounds.stop]
         for start, stop in pairwise([rounds.start, *stops, rounds.stop]):
             state = _with_draws(self.posterior, state, seeds, range(start, stop), self.target_accept)
@@ -86,17 +90,29 @@ class NutsWarmup(Method[NutsState]):
 
 @dataclass(frozen=True, eq=False)
 class Nuts(Sampler[NutsState]):
-    """Chains that have been tuned. Each `attempt` at a fit's draws has other random numbers."""
+    """Chains that have been tuned. With `stop_if_divergent` they give up at a divergence, to be tuned again."""
 
     posterior: Posterior
     draws: int
     most_lengths: int = 1
     attempt: int = 0
+    stop_if_divergent: bool = False
 
     default_draws = 1000
     default_warmup = 300
     default_lengths = 4
     default_target_accept = 0.9
+
+    @property
+    def pauses(self) -> list[int]:
+        return sorted({min(_FIRST_LOOK, self.draws), *super().pauses})
+
+    def has_finished(self, state: NutsState) -> bool:
+        return self.has_given_up(state) or (state.draws.shape[1] >= self.draws and super().has_finished(state))
+
+    def has_given_up(self, state: NutsState) -> bool:
+        """Return whether the draws are to be made again with shorter steps."""
+        return self.stop_if_divergent and bool(self.statistics(state)["diverging"].any())
 
     def init(self, earlier: NutsState) -> NutsState:
         """Return chains with no draws, that go on from the positions and the tuning of `earlier` ones."""

@@ -6,15 +6,19 @@ unconstrained value of each fitted parameter along its last axis.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from jaxepi.inference import streams
 from jaxepi.inference.diagnostics import other_mode
 from jaxepi.inference.findings import Finding
+from jaxepi.inference.posterior.curvature import by_differences
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.posterior.priors import Priors
 
 _LOWEST_MODE = 5.0  # below the highest, in log density; a lower one holds too little of the posterior to matter
+_LEAST_MASS = 0.02  # of a mode, as a share of the highest one's
 _SAME_MODE = 2.0  # the distance, in standard deviations, within which two ends of the search are one mode
 _SPREAD = 2.0  # a start lies up to so many standard deviations from its mode, along each axis
 _HALVINGS = 6  # of that distance, for a start at which the posterior is far too low
@@ -31,6 +35,17 @@ def distinct_modes(ends: np.ndarray, log_densities: np.ndarray, covariance: np.n
         if distances.max() <= _SAME_MODE:
             return np.array(modes)
         modes.append(candidates[distances.argmax()])
+
+
+def with_enough_mass(posterior: Posterior, modes: np.ndarray) -> np.ndarray:
+    """Return the first of some modes, and the others whose normal approximations are not too narrow to matter."""
+    if len(modes) == 1:
+        return modes
+    log_densities = partial(posterior.log_densities, stream=streams.CHECK_CHAIN_STARTS)
+    with np.errstate(invalid="ignore"):
+        covariances = np.array([by_differences(log_densities, mode).covariance for mode in modes])
+    log_masses = log_densities(modes) + np.linalg.slogdet(covariances)[1] / 2
+    return modes[log_masses >= log_masses[0] + np.log(_LEAST_MASS)]
 
 
 def chain_starts(posterior: Posterior, modes: np.ndarray, covariance: np.ndarray, chains: int) -> np.ndarray:
