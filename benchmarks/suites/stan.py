@@ -17,7 +17,7 @@ def run(scale: float) -> Iterator[Row]:
         return
     ours, mine = in_a_new_process(timed, _our_chains, None if scale == 1 else scaled(1000, scale, 256))
     seconds, chains = with_cmdstan(swiss_data(SHARED_DATA), SWISS_POSTERIOR["mean"], scaled(1000, scale, 256))
-    # A chain of Stan's may leap to a minor mode with hardly any recovery. Neither its draws nor its time count.
+    # A chain of Stan's may move to a second mode with hardly any recovery. Neither its draws nor its time count.
     in_the_main_mode = chains[..., list(SWISS.priors).index("gamma")].mean(1) > 0.1
     theirs, others = seconds[in_the_main_mode].sum() / min(CORES, 4), chains[in_the_main_mode]
     require_agreement("CmdStan", others.mean((0, 1)), mine.mean((0, 1)), 0.25 / scale * mine.std((0, 1)))
