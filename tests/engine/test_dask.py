@@ -87,7 +87,7 @@ def test_each_worker_compiles_a_users_scheme_once(client, backend):
     def count_compilations(dask_worker):
         import jax
 
-        from jaxepi.engine.backends.native import kernel, machine
+        from jaxepi.engine.backends.native import machine, translated
 
         def hear(event, seconds, fun_name="", **_):
             dask_worker.compiled += event.endswith("backend_compile_duration") and "advance" in fun_name
@@ -96,7 +96,7 @@ def test_each_worker_compiles_a_users_scheme_once(client, backend):
             dask_worker.compiled += 1
             return machine.Function(*arguments)
 
-        dask_worker.compiled, kernel.Function = 0, counted
+        dask_worker.compiled, translated.Function = 0, counted
         jax.monitoring.clear_event_listeners()
         jax.monitoring.register_event_duration_secs_listener(hear)
 
@@ -310,7 +310,8 @@ def test_a_fit_without_noise_has_the_same_bits_and_each_worker_compiles_once(cli
 
 
 def test_a_fit_refuses_a_worker_of_another_version(client, monkeypatch):
+    published = set(client.list_datasets())  # a client that was closed midway could not remove its own
     monkeypatch.setattr(cluster, "_versions", lambda: {"jaxepi": "0.0.1", "JAX": "0"})
     with pytest.raises(ModelError, match=r"a worker has jaxepi .*, not 0\.0\.1"):
         jaxepi.fit(ARRIVALS, CASES, executor=client)
-    assert not client.list_datasets()
+    assert set(client.list_datasets()) == published

@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 import jaxepi
 from jaxepi import JaxepiWarning
 from jaxepi.engine.accuracy.pilot import representative_points
-from jaxepi.engine.backends.native import kernel as native
+from jaxepi.engine.backends.native import translated
 from jaxepi.engine.backends.xla import kernel as xla
 from jaxepi.errors import quietly
 from jaxepi.formats.catalog import names
@@ -130,7 +130,7 @@ def test_workers_and_seeds_do_not_change_the_step_and_a_checkpoint_keeps_it(tmp_
 )
 def test_the_check_compiles_nothing_more(backend, run):
     def compiled():
-        return native._translated.cache_info().misses + xla._jitted.cache_info().misses
+        return translated.translated_loop.cache_info().misses + xla._jitted.cache_info().misses
 
     before, variables = compiled(), ["recovery", "I", "infection"]  # which no other test saves
     result = jaxepi.simulate(OUTBREAK, backend=backend, variables=variables, **{"t_end": 200} | run)
