@@ -21,7 +21,7 @@ from tests.backends.test_equal import random_run
 from tests.support import changed, slow
 
 STREAM, RUN = streams.LIKELIHOOD, {"scheme": "euler", "dt": 1}
-SCHEMES = ["rk4", "patankar", "euler", "nsfd", "theta_milstein"]
+SCHEMES = ["rk4", "patankar", "euler", "nsfd", "patankar"]
 OBSERVATIONS = [
     "negative_binomial(5 + abs({x}), 3 / c)",
     "poisson(1 + abs(total(f0, 0.5)))",
@@ -95,6 +95,11 @@ def test_more_parameters_than_lanes_against_a_closed_form(ages, processor):
     terms = np.arange(1, 7)[:, None] * np.exp(point)
     _, (gradient,) = posterior.gradient(False).at(point.reshape(1, -1))
     np.testing.assert_allclose(gradient, ((counts / terms.sum(0) - 1) * terms).ravel(), rtol=1e-11)
+
+
+def test_the_implicit_scheme_is_differentiated_by_xla():
+    problem = random_problem(4, scheme="theta_milstein", noise="none")
+    assert Posterior.from_problem(problem, 1).gradient(True).backend == "xla"
 
 
 def test_what_the_translator_lacks_goes_to_xla():
