@@ -92,6 +92,12 @@ def check_confounding(names: list[str], covariance: np.ndarray) -> list[Finding]
     return [Finding("confounded", tuple(names[position] for position in group)) for group in sorted(groups)]
 
 
+def check_ridges(names: list[str], draws: np.ndarray) -> list[Finding]:
+    """Find confounding among draws over (draw, parameter), by their ranks, as a ridge may be curved."""
+    ranks, sds = draws.argsort(0).argsort(0), draws.std(0) + 1e-100  # the draws may all be one
+    return check_confounding(names, np.atleast_2d(np.corrcoef(ranks.T)) * np.outer(sds, sds))
+
+
 def _confounded_pairs(covariance: np.ndarray) -> np.ndarray:
     """Return whether each two parameters are both uncertain and highly correlated."""
     sds = np.sqrt(np.diag(covariance))

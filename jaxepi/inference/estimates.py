@@ -33,6 +33,9 @@ def from_maximum(priors: Priors, maximum: Maximum, intervals: Intervals, draws: 
     lower, upper = np.where(is_open, priors.bounds, _values_at(priors, np.where(is_open, point, intervals.ends)))
     columns = {"estimate": _values_at(priors, point), "lower": lower, "upper": upper}
     findings = diagnostics.check_estimate(priors, maximum.optima, maximum.covariance, intervals.ends)
+    is_noisy = maximum.optima.spreads is not None
+    if is_noisy and intervals.from_profile.any() and not any(own.kind == "confounded" for own in findings):
+        findings += diagnostics.check_ridges(priors.names, draws)  # which a noisy curvature may miss
     return Estimates(point, _values_at(priors, draws[None]), columns, maximum.findings + findings + intervals.findings)
 
 
