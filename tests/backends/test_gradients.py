@@ -118,7 +118,7 @@ def test_what_the_translator_lacks_goes_to_xla():
         jaxepi.fit(model, data, backend="native", **RUN)
 
 
-@pytest.mark.parametrize("seed", [0, 2, *slow(1, 3, 6, 7, 8, 9)])
+@pytest.mark.parametrize("seed", [0, 2, *slow(1, 3, 6, 7, 10, 11)])
 def test_elasticities_of_random_models(seed):
     model, _ = random_run(seed)
     model = Model(
@@ -131,7 +131,7 @@ def test_elasticities_of_random_models(seed):
 
 
 @pytest.mark.parametrize("accelerator", [False, True])
-@pytest.mark.parametrize("seed", [0, 2, *slow(1, 3, 6, 7, 8, 9)])
+@pytest.mark.parametrize("seed", [0, 2, *slow(1, 3, 6, 7, 10, 11)])
 def test_filters_and_a_pass_of_if2_on_random_models(seed, accelerator, monkeypatch):
     def found(backend):
         posterior = Posterior.from_problem(
