@@ -7,6 +7,7 @@ by copies of others before they go on. Both take the same steps.
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -201,3 +202,7 @@ class Ensemble:
 def _pool(threads: int) -> ThreadPoolExecutor:
     """Return threads that ensembles share, as a sampler starts many thousands of small ones."""
     return ThreadPoolExecutor(threads, thread_name_prefix="filters")
+
+
+if hasattr(os, "register_at_fork"):  # a forked process has none of those threads, and would wait for them for ever
+    os.register_at_fork(after_in_child=_pool.cache_clear)
