@@ -31,11 +31,9 @@ def check_filters(times: np.ndarray, ess: np.ndarray, particles: int) -> list[Fi
 
 def check_swarm(problem: InferenceProblem, particles: int) -> list[Finding]:
     """Find iterated filtering with too few particles to select among."""
-    return (
-        [Finding("few_particles", (), {"particles": particles})]
-        if problem.noisy and particles < _FEWEST_FOR_A_SWARM
-        else []
-    )
+    if problem.noisy and particles < _FEWEST_FOR_A_SWARM:
+        return [Finding("few_particles", (), {"particles": particles})]
+    return []
 
 
 def check_estimate(priors: Priors, optima: Optima, covariance: np.ndarray, ends: np.ndarray) -> list[Finding]:

@@ -89,11 +89,10 @@ class Stepping:
         dt, truth, findings = step_for_loglik(accurate.problem, accurate.particles, values, self.is_ours, tolerance)
         if dt < accurate.dt:
             accurate = accurate.with_run(dt=dt)
-        may_be_cheaper = self.is_ours and not accurate.problem.noisy and accurate.problem.settings.time.span
         stepping = replace(self, accurate=accurate, cheapest=accurate, findings=tuple(findings))
-        return (
-            replace(stepping, cheapest=stepping._cheapest_at(points, truth, tolerance)) if may_be_cheaper else stepping
-        )
+        if self.is_ours and not accurate.problem.noisy and accurate.problem.settings.time.span:
+            return replace(stepping, cheapest=stepping._cheapest_at(points, truth, tolerance))
+        return stepping
 
     def across(self, draws: np.ndarray) -> Stepping:
         """Return the steps for the region that some draws cover, if the step is checked at all."""

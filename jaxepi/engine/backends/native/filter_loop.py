@@ -66,7 +66,7 @@ class FilterLoopWriter(LoopWriter):
     def _write_resampling(self) -> None:
         """Give each path the record and the ring buffer of its ancestor, and then any step of its walk."""
         args = self.filter_args
-        size = self.args.ring_rows * self.ring_row_record.size + self.state_record.size
+        size = self._bytes_per_vector()
         source, destination = args.earlier_carry, self._state_address(self.first_point)
 
         def copy(record: Record, offset: Value | int) -> None:

@@ -361,8 +361,11 @@ class LoopWriter:
 
     def _state_address(self, point: Value) -> Value:
         """Return the address of these paths' record at one point. Their ring buffer follows it."""
-        size = self.args.ring_rows * self.ring_row_record.size + self.state_record.size
-        return self.args.carry + (self.path_vector * self.point_count + point) * size
+        return self.args.carry + (self.path_vector * self.point_count + point) * self._bytes_per_vector()
+
+    def _bytes_per_vector(self) -> Value:
+        """Return the size of one record together with its ring buffer."""
+        return self.args.ring_rows * self.ring_row_record.size + self.state_record.size
 
     def _offset_in_tile(self, point: Value) -> Value:
         """Return the position of the first lane in an array over the tile, whose last axis lies along the lanes."""
